@@ -1,0 +1,1 @@
+"""Numerical and JAX plumbing that knows no physics."""

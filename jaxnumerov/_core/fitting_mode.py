@@ -1,0 +1,53 @@
+"""What a fit tells the solvers that its model calls.
+
+A model may leave its grids to the solvers, which cannot choose them under `jit`. So the fit runs
+the model once outside `jit` and notes the grids, then hands them out in order while it traces.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+
+_noted: ContextVar[list[Any] | None] = ContextVar("noted", default=None)
+_pending: ContextVar[Iterator[Any] | None] = ContextVar("pending", default=None)
+# This one changes the code that a jitted model traces, so it must be part of JAX's cache key.
+_unchecked = jax.make_user_context(False)
+
+
+@contextmanager
+def noting() -> Iterator[list[Any]]:
+    """Collect the grids that solvers choose."""
+    grids: list[Any] = []
+    token = _noted.set(grids)
+    try:
+        yield grids
+    finally:
+        _noted.reset(token)
+
+
+@contextmanager
+def replaying(grids: tuple[Any, ...]) -> Iterator[None]:
+    """Serve `grids` to calls that have none, and skip error estimates."""
+    token = _pending.set(iter(grids))
+    try:
+        with _unchecked(True):
+            yield
+    finally:
+        _pending.reset(token)
+
+
+def note(grid: Any) -> None:
+    if (grids := _noted.get()) is not None:
+        grids.append(grid)
+
+
+def next_grid() -> Any:
+    pending = _pending.get()
+    return None if pending is None else next(pending, None)
+
+
+def skips_estimates() -> bool:
+    return bool(_unchecked.value)

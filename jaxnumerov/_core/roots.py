@@ -1,0 +1,101 @@
+"""The root finder: safeguarded Newton iteration, and the derivative of its result."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .arrays import EPS, AnyArray
+
+
+class Root(NamedTuple):
+    x: AnyArray
+    found: AnyArray
+    #: The function and its slope at the last point that was tried.
+    value: AnyArray
+    slope: AnyArray
+
+
+class _State(NamedTuple):
+    root: Root
+    below: AnyArray
+    above: AnyArray
+    stride: AnyArray
+    done: AnyArray
+    count: AnyArray
+
+
+def precision(tol: float | None) -> float:
+    """How closely to iterate, so that the root adds little to an error of `tol`."""
+    return 1e-12 if tol is None else min(max(0.02 * tol, 4 * EPS), 1e-8)
+
+
+def newton(
+    function: Callable[[AnyArray], AnyArray],
+    x: AnyArray,
+    *,
+    rtol: AnyArray,
+    limits: tuple[AnyArray, AnyArray] = (-jnp.inf, jnp.inf),
+    trust: float | None = None,
+    iterations: AnyArray = 200,
+) -> Root:
+    """Solve function(x) = 0 for each element, with slopes from forward-mode autodiff.
+
+    A real function is a phase in radians. Once it has been seen with both signs, bisection
+    replaces any step that leaves the bracket or makes slow progress. Real iterates stay within
+    `limits`, and stop without a root when they push against one. No step exceeds trust·|x|.
+    The inputs must carry no derivatives: pass the result through `implicit` for those.
+    """
+    real = not jnp.iscomplexobj(x)
+    low, high = limits
+
+    def iterate(state: _State) -> _State:
+        x = state.root.x
+        value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        step = -value / jnp.where(slope == 0, jnp.nan, slope)
+        found = abs(step) <= rtol * abs(x)
+        step = jnp.where(jnp.isfinite(step), step, 0)
+        if trust is not None:
+            step = step * jnp.minimum(1, trust * abs(x) / jnp.maximum(abs(step), 1e-300))
+        new, below, above, stuck = x + step, state.below, state.above, step == 0
+        if real:
+            below, above = jnp.where(value < 0, x, below), jnp.where(value < 0, above, x)
+            # A short step proves nothing on a cliff, or beside a square-root threshold.
+            found &= (abs(value) <= 1e-3) & (abs(step) <= 0.1 * (high - x))
+            found |= abs(value) <= 0.1 * rtol
+            middle, width = (below + above) / 2, abs(above - below)
+            slow = (abs(new - middle) >= width / 2) | (abs(step) > 0.7 * state.stride)
+            new = jnp.clip(jnp.where(slow & ~found & (width >= 0), middle, new), low, high)
+            found |= (width <= rtol * abs(x)) | (middle == below) | (middle == above)
+            stuck = new == x
+        moved = state._replace(
+            root=Root(new, found, value, slope),
+            below=below,
+            above=above,
+            stride=jnp.where(jnp.isnan(below + above), jnp.inf, abs(new - x)),
+            done=found | stuck,
+        )
+        kept = jax.tree.map(partial(jnp.where, state.done), state[:-1], moved[:-1])
+        return _State(*kept, state.count + 1)
+
+    x = jnp.clip(x, low, high) if real else x
+    unseen, no = jnp.full_like(x.real, jnp.nan), jnp.zeros_like(x, bool)
+    start = _State(Root(x, no, x, x), unseen, unseen, jnp.full_like(unseen, jnp.inf), no, 0)
+    return lax.while_loop(lambda s: (s.count < iterations) & ~s.done.all(), iterate, start).root
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def implicit(function: Callable[[AnyArray, Any], AnyArray], root: AnyArray, args: Any) -> AnyArray:
+    """`root`, with the derivatives that function(root, args) = 0 implies."""
+    return root
+
+
+@implicit.defjvp
+def _implicit_rule(function: Callable[..., AnyArray], primals: Any, tangents: Any) -> Any:
+    root, args = implicit(function, *primals), primals[1]
+    _, slope = jax.jvp(lambda x: function(x, args), (root,), (jnp.ones_like(root),))
+    _, change = jax.jvp(partial(function, root), (args,), (tangents[1],))
+    return root, -change / jnp.where(slope == 0, 1, slope)

@@ -1,0 +1,159 @@
+"""Why an element can fail, and what to do about it."""
+
+import enum
+import os
+import sys
+import warnings
+from typing import Any
+
+from .arrays import AnyArray, namespace
+
+
+class Status(enum.IntEnum):
+    """The outcome of one element, as stored in a result's `status`.
+
+    >>> problem = jn.Radial(jn.potentials.WoodsSaxon(), 15.0)
+    >>> jn.Status(int(jn.phase_shifts(problem, -1.0, throw=False).status)).name
+    'INVALID_ENERGY'
+    """
+
+    OK = 0
+    INVALID_ENERGY = 1
+    INVALID_INDEX = 2
+    INVALID_PROBLEM = 3
+    INVALID_POTENTIAL = 4
+    SINGULAR_POTENTIAL = 5
+    OUT_OF_RANGE = 6
+    COARSE_GRID = 7
+    INACCURATE = 8
+    ROUND_OFF = 9
+    NO_ROOT = 10
+    NO_LEVEL = 11
+    TRUNCATED = 12
+    FEW_PARTIAL_WAVES = 13
+
+    @property
+    def message(self) -> str:
+        """The cause and its remedy."""
+        return _MESSAGES[self]
+
+
+#: The largest angular momentum, and the largest number of nodes.
+MAX_L = 10_000
+MAX_N = 100_000
+
+_MESSAGES = {
+    Status.OK: "The result is within tol.",
+    Status.INVALID_ENERGY: (
+        "The energy is NaN, infinite or not positive. Scattering needs a finite energy above the "
+        "threshold (on a Line, above V at the left end); use bound_states below it."
+    ),
+    Status.INVALID_INDEX: (
+        f"l or n is negative, fractional or too large. Use non-negative integers, with l up to "
+        f"{MAX_L} and n up to {MAX_N}."
+    ),
+    Status.INVALID_PROBLEM: (
+        "kinetic is not positive, or the ends and breakpoints have left the order that the grid "
+        "was made for. Check them, and choose a new grid with grid=None."
+    ),
+    Status.INVALID_POTENTIAL: (
+        "The potential is not finite: it returned NaN or -inf. Mend it there, or move the ends of "
+        "the interval past that place."
+    ),
+    Status.SINGULAR_POTENTIAL: (
+        "The potential is more singular at the origin than -kinetic*(l + 1/2)^2/r^2, which is "
+        "-1/(4r^2) for l = 0, so no regular solution exists. Put a hard wall at r_min > 0."
+    ),
+    Status.OUT_OF_RANGE: (
+        "The Coulomb functions are outside their tested range (|eta| <= 1e4, 1e-8 <= k*r_max <= "
+        "1e6). Move the energy away from the threshold, or change r_max."
+    ),
+    Status.COARSE_GRID: (
+        "The grid is too coarse for this energy: a step spans too much of a wavelength. Pass more "
+        "steps, or a grid that grid=None chose for the highest energy."
+    ),
+    Status.INACCURATE: (
+        "The estimated error exceeds the tolerance: the grid is too coarse. Pass more steps or a "
+        "grid that grid=None chose for these values, declare any breakpoints, or raise tol."
+    ),
+    Status.ROUND_OFF: (
+        "The tolerance cannot be met: round-off, or noise in the potential, limits the accuracy "
+        "here, as on a very narrow resonance. Raise tol."
+    ),
+    Status.NO_ROOT: (
+        "Newton's iteration did not converge: it found no root near the guess, among the energies "
+        "that the grid resolves. Try another guess; find_resonances lists those in a window."
+    ),
+    Status.NO_LEVEL: (
+        "This level does not exist: there are fewer bound states below the threshold V(r_max). "
+        "count_states gives their number. If the potential still rises at r_max, increase r_max."
+    ),
+    Status.TRUNCATED: (
+        "The end of the interval shifts this level: the state reaches r_max, where the potential "
+        "has not levelled off. Increase r_max, or pass coulomb= if the tail is 1/r."
+    ),
+    Status.FEW_PARTIAL_WAVES: (
+        "The partial-wave sum has not converged. Pass a larger l_max, or a grid that grid=None "
+        "chose for the highest energy."
+    ),
+}
+
+
+class SolveError(RuntimeError):
+    """An element could not be solved to `tol`. The message gives the cause and a remedy.
+
+    >>> try:
+    ...     jn.bound_states(jn.Radial(jn.potentials.WoodsSaxon(), 15.0), n=14)
+    ... except jn.SolveError as error:
+    ...     print(error.status.name)
+    NO_LEVEL
+    """
+
+    def __init__(self, message: str, status: Status = Status.INACCURATE) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class ArgumentError(SolveError, ValueError):
+    """A failure that is a bad argument too, and can be caught as either."""
+
+
+class SolveWarning(UserWarning):
+    """The problem was solved as posed, but it may not be the one that was meant.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     _ = jn.phase_shifts(jn.Radial(jn.potentials.WoodsSaxon(), 8.0), 1.0)
+    >>> caught[0].category.__name__
+    'SolveWarning'
+    """
+
+
+def failure(status: Status, message: str) -> SolveError:
+    bad_argument = Status.INVALID_ENERGY <= status <= Status.INVALID_POTENTIAL
+    return (ArgumentError if bad_argument else SolveError)(message, status)
+
+
+def warn(message: str) -> None:
+    """Issue a SolveWarning that points at the first frame outside this package."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SolveWarning, stacklevel=level)
+
+
+def flag(failed: AnyArray, cause: Status) -> AnyArray:
+    """`cause` where `failed`, else OK."""
+    return namespace(failed).where(failed, int(cause), 0).astype("int32")
+
+
+def first(*statuses: AnyArray) -> AnyArray:
+    """For each element, the first status that is not OK."""
+    xp = namespace(statuses)
+    result = statuses[-1]
+    for status in statuses[-2::-1]:
+        result = xp.where(status != 0, status, result)
+    return result

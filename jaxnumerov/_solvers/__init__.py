@@ -1,0 +1,1 @@
+"""One module for each observable, and the driver that they share."""

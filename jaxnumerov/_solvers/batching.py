@@ -1,0 +1,70 @@
+"""Running a function of elements over any number of them, in pieces that suit the device."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._core.arrays import AnyArray, on_host, repeat_last, rung
+
+#: Elements in a piece. A CPU wants them in cache; an accelerator wants many.
+_LANES = {"cpu": 4096}
+_ACCELERATOR_LANES = 2**17
+#: Numbers that a piece may hold along the grid, in units of its lanes.
+_FOOTPRINT = 1024
+#: Above this many pieces, reverse mode recomputes each one instead of storing them all.
+_STORED_PIECES = 8
+
+
+def lanes_for(footprint: int) -> int:
+    """The elements in a piece, if each needs `footprint` numbers."""
+    most = _LANES.get(jax.default_backend(), _ACCELERATOR_LANES)
+    return max(most // rung(footprint // _FOOTPRINT, 1, 4), 1)
+
+
+def _size(elements: Any) -> int:
+    return len(jax.tree.leaves(elements)[0])
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _compiled(function: Callable[..., Any], lanes: int, shared: Any, elements: Any) -> Any:
+    size = _size(elements)
+    pieces = -(-size // lanes)
+    if pieces == 1:
+        return function(shared, elements)
+    # A piece takes every n-th element, so that a sharded batch stays spread over its devices.
+    width = -(-size // (pieces * 16)) * 16 if lanes >= 16 else lanes
+    split = jax.tree.map(lambda x: repeat_last(x, pieces * width).reshape(width, -1).T, elements)
+    body = partial(function, shared)
+    results = lax.map(jax.checkpoint(body) if pieces > _STORED_PIECES else body, split)
+    return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1).reshape(-1, *x.shape[2:])[:size], results)
+
+
+def _width(size: int, lanes: int) -> int:
+    return min(rung(size, 16, 16), lanes)
+
+
+def over_elements(function: Callable[..., Any], shared: Any, elements: Any, lanes: int) -> Any:
+    """`function(shared, elements)` for a pytree of 1-D arrays, compiled. `function` is hashable.
+
+    Concrete inputs give NumPy results, also under `jit`, and share a few compiled sizes.
+    """
+    size = _size(elements)
+    if not on_host(shared, elements):
+        # XLA vectorises whole multiples of 8 best.
+        padded = size if size in (1, *range(8, 64, 8)) or size > 64 else -(-size // 8) * 8
+        elements = jax.tree.map(lambda x: repeat_last(x, padded), elements)
+        return jax.tree.map(lambda x: x[:size], _compiled(function, lanes, shared, elements))
+    width = _width(size, lanes)
+
+    def piece(start: int) -> AnyArray:
+        part = jax.tree.map(lambda x: repeat_last(x[start : start + width], width), elements)
+        return _compiled(function, lanes, shared, part)
+
+    with jax.core.eval_context():
+        pieces = [piece(start) for start in range(0, size, width)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *pieces)

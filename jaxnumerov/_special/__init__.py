@@ -1,0 +1,1 @@
+"""Solutions of the free and the Coulomb radial equation."""
