@@ -17,6 +17,8 @@ class Root(NamedTuple):
     #: The function and its slope at the last point that was tried.
     value: AnyArray
     slope: AnyArray
+    #: What the function was to equal.
+    target: AnyArray
 
 
 class _State(NamedTuple):
@@ -39,14 +41,17 @@ def newton(
     *,
     rtol: AnyArray,
     limits: tuple[AnyArray, AnyArray] = (-jnp.inf, jnp.inf),
+    target: AnyArray = 0.0,
+    bracket: tuple[AnyArray, AnyArray] = (jnp.nan, jnp.nan),
     trust: float | None = None,
     iterations: AnyArray = 200,
 ) -> Root:
-    """Solve function(x) = 0 for each element, with slopes from forward-mode autodiff.
+    """Solve function(x) = target for each element, with slopes from forward-mode autodiff.
 
-    A real function is a phase in radians. Once it has been seen with both signs, bisection
-    replaces any step that leaves the bracket or makes slow progress. Real iterates stay within
-    `limits`, and stop without a root when they push against one. No step exceeds trust·|x|.
+    A real function is a phase in radians, and a target of NaN is the multiple of π nearest to its
+    first value. Once it is known to be below and above the target at two points, which `bracket`
+    may give, bisection replaces any step that leaves them or makes slow progress. Real iterates
+    stay within `limits`, and stop when they push against one. No step exceeds trust·|x|.
     The inputs must carry no derivatives: pass the result through `implicit` for those.
     """
     real = not jnp.iscomplexobj(x)
@@ -55,6 +60,9 @@ def newton(
     def iterate(state: _State) -> _State:
         x = state.root.x
         value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        target = state.root.target
+        target = jnp.where(jnp.isnan(target), jnp.pi * jnp.round(value.real / jnp.pi), target)
+        value = value - target
         step = -value / jnp.where(slope == 0, jnp.nan, slope)
         found = abs(step) <= rtol * abs(x)
         step = jnp.where(jnp.isfinite(step), step, 0)
@@ -72,7 +80,7 @@ def newton(
             found |= (width <= rtol * abs(x)) | (middle == below) | (middle == above)
             stuck = new == x
         moved = state._replace(
-            root=Root(new, found, value, slope),
+            root=Root(new, found, value, slope, target),
             below=below,
             above=above,
             stride=jnp.where(jnp.isnan(below + above), jnp.inf, abs(new - x)),
@@ -82,8 +90,9 @@ def newton(
         return _State(*kept, state.count + 1)
 
     x = jnp.clip(x, low, high) if real else x
-    unseen, no = jnp.full_like(x.real, jnp.nan), jnp.zeros_like(x, bool)
-    start = _State(Root(x, no, x, x), unseen, unseen, jnp.full_like(unseen, jnp.inf), no, 0)
+    zero, no = jnp.zeros_like(x.real), jnp.zeros_like(x, bool)
+    below, above = (zero + end for end in bracket)
+    start = _State(Root(x, no, x, x, zero + target), below, above, zero + jnp.inf, no, 0)
     return lax.while_loop(lambda s: (s.count < iterations) & ~s.done.all(), iterate, start).root
 
 

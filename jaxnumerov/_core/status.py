@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     NO_LEVEL = 11
     TRUNCATED = 12
     FEW_PARTIAL_WAVES = 13
+    ENDLESS = 14
 
     @property
     def message(self) -> str:
@@ -96,6 +97,10 @@ _MESSAGES = {
         "The partial-wave sum has not converged. Pass a larger l_max, or a grid that grid=None "
         "chose for the highest energy."
     ),
+    Status.ENDLESS: (
+        "An attractive Coulomb tail binds infinitely many states. Pass a value of below that is "
+        "under the threshold."
+    ),
 }
 
 
@@ -131,7 +136,7 @@ class SolveWarning(UserWarning):
 
 
 def failure(status: Status, message: str) -> SolveError:
-    bad_argument = Status.INVALID_ENERGY <= status <= Status.INVALID_POTENTIAL
+    bad_argument = Status.OK < status <= Status.SINGULAR_POTENTIAL or status == Status.ENDLESS
     return (ArgumentError if bad_argument else SolveError)(message, status)
 
 

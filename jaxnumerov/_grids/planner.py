@@ -12,8 +12,6 @@ from .grid import MAX_STEPS, Grid, Segment, signature, whole_blocks
 from .partition import partition
 from .terrain import Terrain
 
-#: Radians a step. The series reach 1.5, which leaves room for parameters to move.
-MOST_PHASE = 1.15
 #: A solution that has decayed by exp(-DEPTH) no longer affects any result.
 DEPTH = 20.0
 _MOST_LOG_STEP = 0.35
@@ -33,6 +31,8 @@ class Needs(NamedTuple):
     leeway: float = 1.0
     #: A higher energy that must be within reach, though not to full accuracy.
     reach: float = -np.inf
+    #: Radians a step. The series reach 1.5, which leaves room for parameters to move.
+    phase: float = 1.15
 
 
 def _few(values: np.ndarray) -> np.ndarray:
@@ -106,7 +106,7 @@ def _step_limits(terrain: Terrain, model: _Model, needs: Needs, tol: float, firs
     top = needs.energies.real.max()
     swing = np.maximum(top * terrain.strength - terrain.q.real, 0)
     swing = np.maximum(swing, 0.7 * (needs.reach * terrain.strength - terrain.q.real))
-    limit = MOST_PHASE / np.maximum(np.maximum(resolved.max(0), np.sqrt(swing)), 1e-3)
+    limit = needs.phase / np.maximum(np.maximum(resolved.max(0), np.sqrt(swing)), 1e-3)
 
     orders = np.arange(1, 7)[:, None, None]
     slopes = terrain.derivatives()[:, None, :]

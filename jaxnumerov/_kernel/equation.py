@@ -131,3 +131,9 @@ def singular(samples: Samples, channel: Channel) -> AnyArray:
     """The status of elements that would fall to the centre."""
     falls = samples.origin & (_exponent_squared(samples, channel, 0).real < -1e-6)
     return flag(falls & ~samples.from_zero, Status.SINGULAR_POTENTIAL)
+
+
+def capped(samples: Samples, channel: Channel) -> AnyArray:
+    """Whether, on a line, `combine` caps Z anywhere."""
+    base, by_energy = lax.stop_gradient(_terms(samples, channel).terms[:2])
+    return channel.energy < ((SERIES_REACH - base.real) / by_energy).max()

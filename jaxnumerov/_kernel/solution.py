@@ -12,7 +12,7 @@ from .._grids.samples import Samples
 from .._methods.base import Method, State, level, unpack
 from .ends import Matrix, conversions, filter_terms
 from .equation import Channel, combine, equation
-from .sweep import Blocks, Course, Front, entered, sweep
+from .sweep import Blocks, Course, Front, Scan, entered, sweep
 
 
 class Journey(NamedTuple):
@@ -51,11 +51,11 @@ def _last(route: Route) -> AnyArray:
 
 
 def shoot(
-    samples: Samples, method: Method, channel: Channel, start: State
+    samples: Samples, method: Method, channel: Channel, start: State, scan: Scan = sweep
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """(u, u′) at the right end up to a factor, and the zeros of a real u before it."""
     journey = prepare(samples, method, channel, start, samples.forward)
-    front = sweep(method, False, journey.course, journey.start)
+    front = scan(method, False, journey.course, journey.start)
     u, du = journey.exits.pick(_last(samples.forward))(unpack(front.ratio))
     return u, du, front.nodes + (u.real < 0)
 

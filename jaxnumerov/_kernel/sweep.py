@@ -5,6 +5,7 @@ carried as one ratio, which also keeps it from overflowing, and a real ratio tra
 count as the two parts of a complex number.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -45,6 +46,10 @@ class Front(NamedTuple):
 
     ratio: AnyArray
     nodes: AnyArray
+
+
+#: `sweep`, or `scan_blocks` where forward mode is enough: its slopes are cheaper.
+Scan = Callable[[Method, bool, Course, Front], Front]
 
 
 def entered(junctions: Matrix | None, opens: AnyArray, ratio: AnyArray) -> State:

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from .._core import fitting_mode
-from .._core.arrays import AnyArray, as_float, namespace, require_x64
+from .._core.arrays import AnyArray, as_float, namespace, require_x64, staging
 from .._core.status import MAX_L, MAX_N, Status, first, flag
+from .._grids.terrain import NEEDS_GRID
 from .._methods import resolve
 from .._methods.base import Method
 
@@ -25,6 +26,8 @@ class Options(NamedTuple):
 
 def options(method: str | Method, tol: float | None, grid: Any, throw: bool) -> Options:
     require_x64()
+    if grid is None and staging() and (grid := fitting_mode.next_grid()) is None:
+        raise ValueError(NEEDS_GRID)
     if tol is None:
         if grid is None:
             raise ValueError("tol=None needs a grid: without a tolerance, none can be chosen.")

@@ -44,11 +44,7 @@ def _compiled(function: Callable[..., Any], lanes: int, shared: Any, elements: A
     return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1).reshape(-1, *x.shape[2:])[:size], results)
 
 
-def _width(size: int, lanes: int) -> int:
-    return min(rung(size, 16, 16), lanes)
-
-
-def over_elements(function: Callable[..., Any], shared: Any, elements: Any, lanes: int) -> Any:
+def over_elements(function: Callable[..., Any], shared: Any, elements: Any, lanes: int, fewest: int = 16) -> Any:
     """`function(shared, elements)` for a pytree of 1-D arrays, compiled. `function` is hashable.
 
     Concrete inputs give NumPy results, also under `jit`, and share a few compiled sizes.
@@ -59,7 +55,7 @@ def over_elements(function: Callable[..., Any], shared: Any, elements: Any, lane
         padded = size if size in (1, *range(8, 64, 8)) or size > 64 else -(-size // 8) * 8
         elements = jax.tree.map(lambda x: repeat_last(x, padded), elements)
         return jax.tree.map(lambda x: x[:size], _compiled(function, lanes, shared, elements))
-    width = _width(size, lanes)
+    width = min(rung(size, fewest, 16), lanes)
 
     def piece(start: int) -> AnyArray:
         part = jax.tree.map(lambda x: repeat_last(x[start : start + width], width), elements)

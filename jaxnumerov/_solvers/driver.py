@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from .._core import fitting_mode
-from .._core.arrays import AnyArray, namespace, on_host, peek, staging
+from .._core.arrays import AnyArray, namespace, on_host, peek
 from .._core.derivatives import conceal
 from .._core.status import SolveError, Status, failure, first, warn
 from .._grids.grid import Grid, equal_steps, given_grid
 from .._grids.planner import Needs, plan
 from .._grids.samples import Snapshot, evaluate, snapshot
-from .._grids.terrain import NEEDS_GRID, Terrain, known
+from .._grids.terrain import Terrain, known
 from .._problems import Domain
 from .arguments import Elements, Options
 from .measure import Arrays, Measured, Observable, measure, s_waves
@@ -24,12 +24,17 @@ from .refine import refine
 WAVE_REFINEMENT = 4
 
 
+#: What a grid must serve, given the valid concrete inputs.
+NeedsOf = Callable[[Terrain, Arrays], Needs]
+
+
 class Job(NamedTuple):
     observable: Observable
     domain: Domain
     elements: Elements
-    #: What a grid must serve, given the valid concrete inputs.
-    needs: Callable[[Terrain, Arrays], Needs]
+    needs: NeedsOf
+    #: The last partial wave, for the grid to remember.
+    l_max: int | None = None
 
 
 class Answer(NamedTuple):
@@ -56,7 +61,7 @@ class Answer(NamedTuple):
         return {"error": error, "status": status, "grid": self.grid}
 
 
-def _concrete(domain: Domain) -> Domain:
+def concrete(domain: Domain) -> Domain:
     """`domain` without derivatives. Its functions are sampled through `known`."""
     ends, kinetic, coulomb, points = jax.tree.map(
         known, (domain.ends, domain.kinetic, domain.coulomb, domain.breakpoints)
@@ -98,7 +103,7 @@ def _differentiated(domain: Domain) -> bool:
 def _choose(job: Job, options: Options) -> tuple[Grid, Measured | None]:
     """A grid, and the results on it if they were found on the way."""
     assert options.tol is not None
-    domain, inputs = _concrete(job.domain), jax.tree.map(known, job.elements.safe)
+    domain, inputs = concrete(job.domain), jax.tree.map(known, job.elements.safe)
     valid = known(job.elements.status) == 0
     stand_in = equal_steps(16 * (len(domain.breakpoints) + 1), domain)
     if not valid.any():
@@ -125,21 +130,22 @@ def _diagnosis(job: Job, options: Options, cause: Status) -> str:
     if options.grid is None or cause not in (Status.INACCURATE, Status.INVALID_POTENTIAL):
         return ""
     try:
-        return _jumps(Terrain(_concrete(job.domain), options.tol or 1e-9))
+        return _jumps(Terrain(concrete(job.domain), options.tol or 1e-9))
     except SolveError as error:
         return str(error).removesuffix(cause.message).strip()
 
 
-def _raise_first(job: Job, options: Options, status: np.ndarray, relative: AnyArray = None) -> None:
-    failed = np.flatnonzero(status)
-    if not failed.size:
+def raise_first(job: Job, options: Options, status: AnyArray, relative: AnyArray = None) -> None:
+    """Raise for the first failed element, if that is wanted and can be known."""
+    if not options.throw or (status := peek(status)) is None or not status.any():
         return
+    failed = np.flatnonzero(status)
     index, shape = failed[0], job.elements.shape
     cause = Status(int(status[index]))
     given = {name: peek(x) for name, x in job.elements.given.items()}
     values = ", ".join(f"{name} = {x[index]:.10g}" for name, x in given.items() if x is not None)
     place = f"Element {list(map(int, np.unravel_index(index, shape)))}" if shape else "The solve"
-    parts = [f"{place} ({values}) failed.", cause.message, _diagnosis(job, options, cause)]
+    parts = [f"{place} ({values}) failed." if values else f"{place} failed.", cause.message, _diagnosis(job, options, cause)]
     if cause in (Status.INACCURATE, Status.ROUND_OFF) and (error := peek(relative)) is not None:
         parts.append(f"The estimate is {error[index]:.1e} against tol = {options.tol:g}.")
     if status.size > 1:
@@ -151,10 +157,6 @@ def _grid(job: Job, options: Options) -> tuple[Grid, Measured | None, int]:
     """The grid, any results on it so far, and a status that applies to all elements."""
     if options.grid is not None:
         return given_grid(options.grid, job.domain), None, 0
-    if staging():
-        if (noted := fitting_mode.next_grid()) is None:
-            raise ValueError(NEEDS_GRID)
-        return given_grid(noted, job.domain), None, 0
     try:
         return *_choose(job, options), 0
     except SolveError as error:
@@ -174,8 +176,8 @@ def solve(job: Job, options: Options, extras: Callable[[Arrays], Arrays] = dict)
         # One invalid stand-in gives the results their types.
         safe = {name: np.zeros(1, x.dtype) + (name not in "ln") for name, x in elements.safe.items()}
         elements = elements._replace(safe=safe, status=np.array([Status.INVALID_ENERGY], np.int32))
-    elif options.throw and (status := peek(elements.status)) is not None:
-        _raise_first(job, options, status)
+    else:
+        raise_first(job, options, elements.status)
     inputs = extras(elements.safe)
     elements = elements._replace(safe=inputs, status=first(elements.status, inputs.pop("status", 0)))
     job = job._replace(elements=elements)
@@ -189,8 +191,9 @@ def solve(job: Job, options: Options, extras: Callable[[Arrays], Arrays] = dict)
     measured = measured._replace(status=first(elements.status, np.int32(overall), measured.status))
     if empty:
         measured = jax.tree.map(lambda x: x[:0], measured)
-    if options.throw and (status := peek(measured.status)) is not None:
-        _raise_first(job, options, status, measured.relative)
+    raise_first(job, options, measured.status, measured.relative)
+    if job.l_max is not None:
+        grid = replace(grid, _l_max=job.l_max)
     if options.grid is None:
         fitting_mode.note(grid)
     return Answer(measured, grid, elements.shape)

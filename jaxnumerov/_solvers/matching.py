@@ -7,12 +7,32 @@ import numpy as np
 from jax import lax
 
 from .._core.arrays import AnyArray, peek, staging
-from .._core.status import Status, flag, warn
-from .._grids.samples import evaluate
+from .._core.status import Status, first, flag, warn
+from .._grids.planner import Needs
+from .._grids.samples import Samples, evaluate
+from .._grids.terrain import Terrain
+from .._kernel.equation import Channel, resolved, singular
+from .._methods.base import Method
 from .._problems import Domain
 from .._special.standing import Standing, coulomb, in_range, riccati_bessel, wkb_phase
 from .batching import lanes_for, over_elements
 from .measure import Arrays
+
+
+def channel_of(samples: Samples, method: Method, inputs: Arrays) -> tuple[Channel, AnyArray]:
+    """The channel that `inputs` describe, made safe, and its status."""
+    channel = Channel(inputs["energy"], inputs["l"], inputs.get("spin"))
+    safe, status = resolved(samples, channel, method.reach)
+    return safe, first(singular(samples, channel), status)
+
+
+def needs(terrain: Terrain, inputs: Arrays) -> Needs:
+    return Needs(inputs["energy"], inputs["l"])
+
+
+def noise(samples: Samples, inputs: Arrays) -> AnyArray:
+    """Round-off in a phase that both grids share: that of k·r_max."""
+    return 16 + 2 * lax.stop_gradient(inputs["k"] * samples.ends[1])
 
 
 def outer_waves(shared: Any, inputs: Arrays) -> Arrays:

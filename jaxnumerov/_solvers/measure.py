@@ -42,6 +42,8 @@ class Outcome(NamedTuple):
     status: AnyArray
     #: A relative error that both grids may share, in units of round-off.
     noise: AnyArray = 16.0
+    #: A status that counts only if there is a tolerance.
+    doubt: AnyArray = 0
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,12 @@ class Observable:
     two_way: bool = False
     #: Numbers held for each element and block.
     footprint: int = 1
+    #: The fewest elements to compile for.
+    width: int = 16
 
 
 class Measured(NamedTuple):
     values: Arrays
-    #: The values on the halved grid, without derivatives.
-    checks: Arrays
     errors: Arrays
     #: The largest error in proportion to its scale.
     relative: AnyArray
@@ -93,26 +95,27 @@ def run(
     samples = lay_out(shot, method.block, room, two_way=observable.two_way)
     shared = (samples, np.float64(precision(tol)), np.bool_(shot.refinement > 1))
     lanes = lanes_for(len(samples.forward.mask) * observable.footprint)
-    return over_elements(_Run(observable, method), shared, inputs, lanes)
+    return over_elements(_Run(observable, method), shared, inputs, lanes, observable.width)
 
 
 def _compare(tol: float, outcome: Outcome, check: Outcome) -> Measured:
     xp = namespace(outcome, check)
     errors, relative = {}, 0.0
     with np.errstate(all="ignore"):
-        for name, scale in check.scales.items():
+        for name, scale in outcome.scales.items():
             # Twice the change covers any order of convergence from the first up.
             change = abs(outcome.values[name] - check.values[name])
-            errors[name] = 2 * change + EPS * check.noise * scale
-            relative = xp.maximum(relative, xp.where(change == 0, 0, 2 * change / scale))
-        relative = relative + EPS * check.noise
+            errors[name] = 2 * change + EPS * outcome.noise * scale
+            relative = xp.maximum(relative, xp.where((change == 0) | xp.isinf(scale), 0, 2 * change / scale))
+        relative = relative + EPS * outcome.noise
         status = first(
             outcome.status,
             check.status,
-            flag(EPS * check.noise > tol, Status.ROUND_OFF),
+            outcome.doubt,
+            flag(EPS * outcome.noise > tol, Status.ROUND_OFF),
             flag(~(relative <= tol), Status.INACCURATE),
         )
-    return Measured(outcome.values, check.values, errors, relative, status)
+    return Measured(outcome.values, errors, relative, status)
 
 
 def _frozen(tree: Any) -> Any:
@@ -134,7 +137,7 @@ def measure(
     if tol is None:
         unknown = np.full(outcome.status.shape, np.nan)
         errors = dict.fromkeys(outcome.scales, unknown)
-        return Measured(outcome.values, _frozen(outcome.values), errors, unknown, outcome.status)
+        return Measured(outcome.values, errors, unknown, outcome.status)
     fixed = _frozen(outcome)
     if observable.hint:
         inputs["hint"] = fixed.values[observable.hint]

@@ -22,21 +22,9 @@ from .._methods.base import Method
 from .._problems import Radial, domain_of
 from . import arguments, driver
 from .interpolation import Curve, interpolate
-from .matching import absolute_phase, match, outer_waves, warn_of_tail, with_outer_waves
+from .matching import absolute_phase, channel_of, match, needs, noise, outer_waves, warn_of_tail, with_outer_waves
 from .measure import Arrays, Observable, Outcome, Setting, capacity
 from .results import Result
-
-
-def channel_of(samples: Samples, method: Method, inputs: Arrays) -> tuple[Channel, AnyArray]:
-    """The channel that `inputs` describe, made safe, and its status."""
-    channel = Channel(inputs["energy"], inputs["l"], inputs.get("spin"))
-    safe, status = resolved(samples, channel, method.reach)
-    return safe, first(singular(samples, channel), status)
-
-
-def noise(samples: Samples, inputs: Arrays) -> AnyArray:
-    """Round-off in a phase that both grids share: that of k·r_max."""
-    return 16 + 2 * lax.stop_gradient(inputs["k"] * samples.ends[1])
 
 
 def _winding(u: AnyArray, du: AnyArray) -> AnyArray:
@@ -63,10 +51,6 @@ def evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
     return Outcome(values, {"delta": scale, "s_matrix": 1.0}, status, noise(samples, inputs))
 
 
-def needs(terrain: Terrain, inputs: Arrays) -> Needs:
-    return Needs(inputs["energy"], inputs["l"])
-
-
 @partial(jax.jit, static_argnums=0)
 def _wavefunction(method: Method, samples: Samples, inputs: Arrays, delta: AnyArray, r: AnyArray) -> Any:
     samples, _ = cleaned(samples)
@@ -79,8 +63,7 @@ def _wavefunction(method: Method, samples: Samples, inputs: Arrays, delta: AnyAr
     # u = (i/2)(H⁻ - S·H⁺), which for a real potential is exp(iδ)(F·cos δ + G·sin δ).
     factor = 1 / (matched.cos - 1j * matched.sin)
     if not jnp.iscomplexobj(solution.u):
-        factor = (factor * jnp.exp(-1j * lax.stop_gradient(delta))).real
-        factor = jnp.sign(factor) / jnp.hypot(matched.cos, matched.sin)
+        factor = jnp.sign((factor * jnp.exp(-1j * delta)).real) / jnp.hypot(matched.cos, matched.sin)
     inner = factor * solution.u * jnp.exp(solution.log - solution.end_log - outer["log"])
     inner = interpolate(Curve(samples.nodes.r, inner, start[0], samples.forward), r)
 

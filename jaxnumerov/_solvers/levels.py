@@ -1,0 +1,151 @@
+"""Locating levels: a phase that counts the states below an energy, and its roots."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._core.arrays import AnyArray
+from .._core.roots import Root, newton
+from .._grids.routes import Route
+from .._grids.samples import Samples
+from .._kernel.equation import Channel, ceiling, energy_at, equation, launch
+from .._kernel.solution import prepare
+from .._kernel.sweep import Scan, entered, scan_blocks
+from .._methods.base import LAG, Method, State, level
+from .._special.outgoing import coulomb_tail, free_outgoing
+
+
+def threshold(samples: Samples) -> AnyArray:
+    """The limit of the potential at infinity."""
+    if not samples.radial:
+        return jnp.inf
+    return samples.end_values[1] - (0 if samples.coulomb is None else samples.coulomb / samples.ends[1])
+
+
+def highest(samples: Samples, n: AnyArray, l: AnyArray) -> AnyArray:
+    """An energy that level `n` does not exceed, if it exists."""
+    if samples.coulomb is None:
+        return threshold(samples) + jnp.zeros_like(l)
+    # Even with a hard wall at r_max, the Coulomb tail alone holds that level below this.
+    g = jnp.minimum(samples.coulomb, 0) * samples.ends[1] / (2 * samples.kinetic)
+    principal = n + l + 3 + jnp.sqrt(-2 * g)
+    return threshold(samples) - samples.kinetic * (g / principal / samples.ends[1]) ** 2
+
+
+def _tail(samples: Samples, channel: Channel) -> tuple[State, AnyArray]:
+    """(u, -u′) of the decaying solution at the right end, and its zeros further out."""
+    zero, r_max = jnp.zeros_like(channel.energy), samples.ends[1]
+    if not samples.radial:
+        return (zero, zero + 1), zero
+    e = (channel.energy - threshold(samples)) * r_max**2 / samples.kinetic
+    e = jnp.where(e < -1e-24, e, -1e-24)
+    if samples.coulomb is None:
+        return (zero + 1, -free_outgoing(channel.l, -jnp.sqrt(-e))[0] / r_max), zero
+    wave = coulomb_tail(channel.l, zero + samples.coulomb * r_max / (2 * samples.kinetic), e)
+    sign = jnp.where(wave.u < 0, -1.0, 1.0)
+    return (sign * wave.u, -sign * wave.du / r_max), wave.nodes
+
+
+def both_ways(samples: Samples, channel: Channel, checking: AnyArray, function: Any) -> Any:
+    """`function(start, route)` from the left and from the right, stacked; and the tail's zeros."""
+    tail, zeros = _tail(samples, channel)
+    sides = ((launch(samples, channel, checking), samples.forward), (tail, samples.backward))
+    starts, routes = jax.tree.map(lambda *pair: jnp.stack(pair), *sides)
+    count = samples.forward.count
+    return jax.vmap(lambda start, route: function(start, route._replace(count=count)))(starts, routes), zeros
+
+
+def counting_phase(method: Method, scan: Scan, energy: AnyArray, args: Any) -> AnyArray:
+    """A phase that rises with the energy, and is n·π at level n.
+
+    It is the sum of the Prüfer angles of the solutions from the left and from the right. They
+    meet where they disagree least, which is where the nearest state is large.
+    """
+    samples, channel, checking = args
+    channel, route = channel._replace(energy=energy), samples.forward
+
+    def side(start: State, route: Route) -> Any:
+        journey = prepare(samples, method, channel, start, route)
+        return scan(method, True, journey.course, journey.start), journey.course.junctions
+
+    (fronts, junctions), outside = both_ways(samples, channel, checking, side)
+    junctions = junctions and junctions.pick(0)
+    left = entered(junctions, route.opens, fronts.ratio[0, :-1])
+    left_slope, left_nodes = left[1] / level(left), fronts.nodes[0, :-1] + (level(left) < 0)
+    blocks = jnp.arange(len(route.mask))
+    facing = jnp.maximum((len(blocks) if route.count is None else route.count) - blocks, 0)
+    right_slope, right_nodes = fronts.ratio[1, facing], fronts.nodes[1, facing]
+    right_value = 1 + (2 * LAG - 1) * right_slope
+
+    z = lax.stop_gradient(equation(samples, channel))
+    here, ahead = z.at(route.window[:, 1]), z.at(route.window[:, -1])
+    span = samples.nodes.r[route.window[:, 1]] if samples.radial else samples.ends[1] - samples.ends[0]
+    floor = lax.stop_gradient(samples.nodes.step[route.window[:, 1]] / span)[:, None]
+    square = abs(here) + abs(ahead - here) / method.block + floor**2
+    gap = (left_slope * right_value + right_slope) ** 2 * square
+    gap /= (square + left_slope**2) * (square * right_value**2 + right_slope**2)
+    meeting = jnp.argmin(jnp.where(route.mask[:, :1], lax.stop_gradient(gap), jnp.inf), axis=0)
+
+    def at(x: AnyArray) -> AnyArray:
+        return jnp.take_along_axis(x, meeting[None], axis=0, mode="clip")[0]
+
+    scale = jnp.sqrt(at(square))
+    angles = jnp.arctan(at(left_slope) / scale) + jnp.arctan2(at(right_slope), scale * at(right_value))
+    return jnp.pi * (at(left_nodes + right_nodes) + outside) - angles
+
+
+def _wkb_phase(samples: Samples, method: Method, channel: Channel) -> AnyArray:
+    """Roughly the `counting_phase`, from a few of the nodes."""
+    route, z = samples.forward, equation(samples, channel)
+    local = z.at(route.window[:, 2 : method.block : 4])
+    wavenumber = jnp.where(local < 0, jnp.sqrt(jnp.where(local < 0, -local, 1)), 0)
+    walls = (z.at(route.heads[0, 0]) < 0) * 1.0 + (z.at(route.tails[0, -1]) < 0) * (not samples.radial)
+    return route.mask.sum(1) @ wavenumber.mean(1) - jnp.pi * (0.5 + walls / 4)
+
+
+def locate(
+    samples: Samples, method: Method, channel: Channel, n: AnyArray, rtol: AnyArray, checking: AnyArray
+) -> tuple[Root, AnyArray]:
+    """Level `n`, from the channel's energy or, if that is NaN, from WKB. Nothing is differentiated.
+
+    Also says whether the grid, rather than the threshold, limited the search.
+    """
+    samples, channel, n = lax.stop_gradient((samples, channel, n))
+    bound, top = highest(samples, n, channel.l), ceiling(samples, channel, method.reach)
+    limits = (energy_at(samples, channel, 0.0, exact=True), jnp.minimum(bound, top))
+    known = ~jnp.isnan(channel.energy)
+    guess = newton(
+        lambda energy: _wkb_phase(samples, method, channel._replace(energy=energy)),
+        limits[1],
+        rtol=1e-2,
+        limits=limits,
+        target=jnp.pi * n,
+        iterations=jnp.where(known.all(), 0, 30),
+    )
+    args = (samples, channel, checking)
+    root = newton(
+        lambda energy: counting_phase(method, scan_blocks, energy, args),
+        jnp.where(known, channel.energy, guess.x),
+        rtol=rtol,
+        limits=limits,
+        target=jnp.pi * n,
+    )
+    return root, top < bound
+
+
+def expectations(samples: Samples, method: Method, channel: Channel) -> tuple[AnyArray, AnyArray]:
+    """The mean kinetic energy of the level at the channel's energy, and its weight beyond r_max.
+
+    By the Hellmann–Feynman theorem these are derivatives of the energy.
+    """
+    samples, channel = lax.stop_gradient((samples, channel))
+
+    def phase(shift: AnyArray) -> AnyArray:
+        moved = replace(samples, kinetic=samples.kinetic * (1 + shift[1]), end_values=samples.end_values + shift[2])
+        return counting_phase(method, scan_blocks, channel.energy + shift[0], (moved, channel, False))
+
+    by_energy, by_kinetic, by_tail = jax.jacfwd(phase)(jnp.zeros(3)).T
+    return abs(by_kinetic / by_energy), abs(by_tail / by_energy)

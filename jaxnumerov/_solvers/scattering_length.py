@@ -1,0 +1,99 @@
+"""The low-energy expansion of the s-wave phase shift."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Inexact
+
+from .._core.arrays import AnyArray
+from .._core.derivatives import conceal
+from .._grids.grid import Grid
+from .._grids.planner import Needs
+from .._grids.samples import Samples
+from .._kernel.equation import launch
+from .._kernel.solution import trace
+from .._methods.base import Method
+from .._problems import Radial, domain_of
+from . import arguments, driver
+from .matching import channel_of, warn_of_tail
+from .measure import Arrays, Observable, Outcome, Setting
+from .results import Result
+from .wronskian import wronskian
+
+
+class ScatteringLength(Result):
+    """The result of `scattering_length`. `error` is that of `length`.
+
+    >>> sphere = jn.Radial(lambda r: 0.0, 5.0, r_min=3.0)
+    >>> print(f"{jn.scattering_length(sphere).effective_range:.8f}")
+    2.00000000
+    """
+
+    length: Inexact[Array, ""]
+    effective_range: Inexact[Array, ""]
+
+
+def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
+    zero, r = jnp.zeros_like(inputs["l"]), samples.nodes.r[:, None]
+    channel, status = channel_of(samples, setting.method, {"energy": zero, "l": zero})
+
+    def amplitudes(k2: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """u = C·sin(kr)/k + S·cos(kr) outside, to first order in k²."""
+        moving = channel._replace(energy=channel.energy + samples.kinetic * k2)
+        start = launch(samples, moving, setting.checking)
+        solution = trace(samples, setting.method, moving, start, samples.forward)
+        size = jnp.exp(solution.log - lax.stop_gradient(solution.log.max(0)))
+        u, du = solution.u * size, start[1] * size[0]
+        cos, sin = 1 - k2 * r**2 / 2, r * (1 - k2 * r**2 / 6)
+        return (
+            wronskian(samples, u, cos, du * cos[0] + u[0] * k2 * sin[0]),
+            -wronskian(samples, u, sin, du * sin[0] - u[0] * cos[0]),
+        )
+
+    (c, s), (dc, ds) = jax.jvp(amplitudes, (zero,), (zero + 1,))
+    length, free = -s / c, abs(s / c) < 1e-100 * samples.ends[1]
+    s = jnp.where(free, 1, s)
+    effective_range = 2 * (dc - c * ds / s) / s
+    least = 1e-3 * jnp.minimum(abs(length), samples.ends[1])
+    scales = {
+        "length": abs(length),
+        "effective_range": jnp.where(free, jnp.inf, jnp.maximum(abs(effective_range), least)),
+    }
+    return Outcome({"length": length, "effective_range": effective_range, "free": free}, scales, status)
+
+
+_LENGTH = Observable(_evaluate, footprint=256, width=1)
+
+
+def scattering_length(
+    problem: Radial,
+    *,
+    method: str | Method = "pl4",
+    tol: float | None = 1e-9,
+    grid: Grid | int | None = None,
+    throw: bool = True,
+) -> ScatteringLength:
+    """The scalars a and r_e in k·cot δ₀ = -1/a + r_e·k²/2 + …, complex if the potential is.
+
+    `tol` is relative, for both. r_e is NaN where there is no scattering at all. The other
+    arguments are those of `phase_shifts`.
+
+    >>> well = jn.Radial(jn.potentials.SquareWell(-1.0, 1.0), 2.0)
+    >>> print(f"{jn.scattering_length(well).length:.8f} {1 - np.tan(1):.8f}")
+    -0.55740772 -0.55740772
+    """
+    options = arguments.options(method, tol, grid, throw)
+    domain = domain_of(problem, Radial)
+    if domain.coulomb is not None:
+        raise ValueError(
+            "scattering_length needs a short-range potential: with a Coulomb tail, k·cot δ has no "
+            "limit. Use phase_shifts at low energies."
+        )
+    warn_of_tail(domain, np.zeros(1))
+    elements = arguments.elements(0.0, l=0)._replace(given={})
+    needs = Needs(np.zeros(1), np.zeros(1), phase=0.25, leeway=0.1)
+    answer = driver.solve(driver.Job(_LENGTH, domain, elements, lambda *_: needs), options)
+    effective_range = conceal(answer.value("effective_range"), answer.measured.values["free"][0])
+    error = answer.measured.errors["length"]
+    return ScatteringLength(answer.value("length"), effective_range, **answer.common(error))

@@ -1,0 +1,20 @@
+"""The Wronskian of the regular solution with a free one at r_max, as an integral over V.
+
+W′ = V·u·f/kinetic. Far out, W is a tiny difference of large products, while the integrand keeps
+its relative accuracy.
+"""
+
+import jax.numpy as jnp
+
+from .._core.arrays import AnyArray
+from .._grids.samples import Samples
+from .._methods.base import SERIES_REACH
+
+
+def wronskian(samples: Samples, u: AnyArray, f: AnyArray, initial: AnyArray) -> AnyArray:
+    """u′·f - u·f′ at r_max, from u and f at the nodes, and u′·f - u·f′ at the first of them."""
+    step = samples.nodes.step
+    strength = step**2 * samples.potential / samples.kinetic
+    # Inside a hard core the kernel caps Z, and u decays no faster than that.
+    strength = jnp.where(strength.real > 2 * SERIES_REACH, SERIES_REACH, strength)
+    return initial + (samples.weights * strength / step) @ (u * f)
