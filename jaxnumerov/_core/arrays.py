@@ -74,6 +74,16 @@ def polynomial(coefficients: Sequence[Any], x: AnyArray) -> AnyArray:
     return total
 
 
+def settled(tree: Any) -> Any:
+    """`tree`, computed once.
+
+    XLA copies cheap code into every array that depends on it, which can triple the time to
+    compile. It does not copy a division, so this divides by a 1 that it cannot see through.
+    """
+    one = lax.optimization_barrier(np.float64(1))
+    return jax.tree.map(lambda x: x / one, tree)
+
+
 def repeat_last(x: AnyArray, size: int) -> AnyArray:
     """Pad the first axis to `size` with copies of the last entry."""
     if x.shape[0] == size:

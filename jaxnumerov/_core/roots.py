@@ -19,6 +19,8 @@ class Root(NamedTuple):
     slope: AnyArray
     #: What the function was to equal.
     target: AnyArray
+    #: Whatever else the function gave there.
+    extra: Any
 
 
 class _State(NamedTuple):
@@ -35,8 +37,16 @@ def precision(tol: float | None) -> float:
     return 1e-12 if tol is None else min(max(0.02 * tol, 4 * EPS), 1e-8)
 
 
+#: Gives a function's value, its slope, and a tuple of other real arrays.
+Sloped = Callable[[AnyArray], tuple[AnyArray, AnyArray, tuple[AnyArray, ...]]]
+
+
+def by_autodiff(function: Callable[[AnyArray], AnyArray]) -> Sloped:
+    return lambda x: (*jax.jvp(function, (x,), (jnp.ones_like(x),)), ())
+
+
 def newton(
-    function: Callable[[AnyArray], AnyArray],
+    function: Sloped,
     x: AnyArray,
     *,
     rtol: AnyArray,
@@ -45,8 +55,9 @@ def newton(
     bracket: tuple[AnyArray, AnyArray] = (jnp.nan, jnp.nan),
     trust: float | None = None,
     iterations: AnyArray = 200,
+    extras: int = 0,
 ) -> Root:
-    """Solve function(x) = target for each element, with slopes from forward-mode autodiff.
+    """Solve function(x) = target for each element. `function` gives this many `extras`.
 
     A real function is a phase in radians, and a target of NaN is the multiple of π nearest to its
     first value. Once it is known to be below and above the target at two points, which `bracket`
@@ -59,7 +70,7 @@ def newton(
 
     def iterate(state: _State) -> _State:
         x = state.root.x
-        value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        value, slope, extra = function(x)
         target = state.root.target
         target = jnp.where(jnp.isnan(target), jnp.pi * jnp.round(value.real / jnp.pi), target)
         value = value - target
@@ -80,7 +91,7 @@ def newton(
             found |= (width <= rtol * abs(x)) | (middle == below) | (middle == above)
             stuck = new == x
         moved = state._replace(
-            root=Root(new, found, value, slope, target),
+            root=Root(new, found, value, slope, target, extra),
             below=below,
             above=above,
             stride=jnp.where(jnp.isnan(below + above), jnp.inf, abs(new - x)),
@@ -92,7 +103,7 @@ def newton(
     x = jnp.clip(x, low, high) if real else x
     zero, no = jnp.zeros_like(x.real), jnp.zeros_like(x, bool)
     below, above = (zero + end for end in bracket)
-    start = _State(Root(x, no, x, x, zero + target), below, above, zero + jnp.inf, no, 0)
+    start = _State(Root(x, no, x, x, zero + target, (zero,) * extras), below, above, zero + jnp.inf, no, 0)
     return lax.while_loop(lambda s: (s.count < iterations) & ~s.done.all(), iterate, start).root
 
 

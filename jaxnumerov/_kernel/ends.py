@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._core.arrays import AnyArray, polynomial
+from .._core.arrays import AnyArray, polynomial, settled
 from .._grids.maps import Geometry
 from .._grids.routes import Route
 from .._methods import cell
@@ -56,7 +56,7 @@ def _inward(method: Method, z: AnyArray, step: AnyArray, bend: AnyArray) -> Matr
     stencils = [cell.stencil(t, order) for t in (0, 1) for order in (1, 2)]
     rows = cell.apply([*cell.moments(0), *stencils], z)
     m = Matrix(*cell.increment(*rows[:3]))
-    here, there = filter_terms(method, z[0], *rows[3:5]), filter_terms(method, z[1], *rows[5:])
+    here, there = zip(*settled(filter_terms(method, z[:2], rows[3::2], rows[4::2])), strict=True)
     added = there[0] * (1 + m.a) + there[1] * m.c, there[0] * m.b + there[1] * (1 + m.d)
     rise = m.a + added[0], m.b + added[1]
     root = jnp.sqrt(step)
@@ -71,8 +71,8 @@ def conversions(
     index = jnp.stack([route.heads, route.tails], axis=1)
     sign = route.direction * jnp.array([1.0, -1.0])[:, None, None]
     step, bend = nodes.step[index[0], None], nodes.bend[index[0], None]
-    both = _inward(method, equation.at(index), step, sign * bend)
+    both = settled(_inward(method, settled(equation.at(index)), step, sign * bend))
     # Leaving a segment is the inverse of entering it from the other side.
     a, b, c, d = both.pick(1)
     scale = 1 / (a * d - b * c)
-    return both.pick(0), Matrix(d * scale, (b - d) * scale, c * scale, (a - c) * scale)
+    return both.pick(0), settled(Matrix(d * scale, (b - d) * scale, c * scale, (a - c) * scale))

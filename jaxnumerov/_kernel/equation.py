@@ -19,6 +19,8 @@ class Channel(NamedTuple):
     energy: AnyArray
     l: AnyArray
     spin: AnyArray = None
+    #: For bound states, an amount by which V is lowered beyond r_max.
+    drop: AnyArray = None
 
 
 class Equation(NamedTuple):

@@ -19,7 +19,7 @@ from .ends import Matrix
 from .equation import combine
 
 #: Blocks times elements that the derivative works on at once, to stay in cache.
-_TILE = 2048
+_TILE = 4096
 
 
 class Blocks(NamedTuple):
@@ -57,6 +57,14 @@ def entered(junctions: Matrix | None, opens: AnyArray, ratio: AnyArray) -> State
     return unpack(ratio) if junctions is None else junctions.pick(opens)(unpack(ratio))
 
 
+_node = jax.jit(combine, inline=True)
+
+
+def _nodes(terms: tuple[AnyArray, ...], weights: tuple[AnyArray, ...]) -> list[AnyArray]:
+    """Z at each node of a block. XLA fuses separate arrays better than slices of one."""
+    return [_node([term[..., i] for term in terms], weights) for i in range(terms[0].shape[-1])]
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 def scan_blocks(method: Method, record: bool, course: Course, start: Front) -> Front:
     """The front after the last block or, if `record`, before each block and after the last.
@@ -64,12 +72,11 @@ def scan_blocks(method: Method, record: bool, course: Course, start: Front) -> F
     Only forward mode works through this. `sweep` is the same with every derivative.
     """
     real = not jnp.iscomplexobj(start.ratio)
-    node = jax.jit(combine, inline=True)
 
     def block(closed: bool, index: AnyArray, carry: Any) -> Any:
         packed, history = carry
         terms, mask, opens = jax.tree.map(lambda x: x[index], course.blocks)
-        z = [node([term[i] for term in terms], course.weights) for i in range(method.block + 2)]
+        z = _nodes(terms, course.weights)
         state = entered(course.junctions, opens, packed.real if real else packed)
         states = [state, *method.advance(state, z, mask, closed, scaled=True)]
         # Within reach of the series, two steps cannot hold two nodes.
@@ -126,12 +133,12 @@ def _sweep_rule(method: Method, record: bool, primals: Any, tangents: Any) -> An
                 lambda junctions: enter(junctions, opens, ratio), (course.junctions,), (moved.junctions,)
             )
         z, z_moved = jax.jvp(
-            lambda terms, weights: combine([term.T for term in terms], weights).astype(ratio.dtype),
+            _nodes,
             (terms, course.weights),
             (terms_moved, moved.weights),
         )
         by_ratio, by_z = branch(course.closed, partial(method.sensitivities, ratio, z, mask.T[..., None]))
-        links = (by_ratio * gain, by_ratio * source + (by_z * z_moved).sum(0))
+        links = (by_ratio * gain, by_ratio * source + sum(map(jnp.multiply, by_z, z_moved)))
         change, changes = lax.scan(lambda x, link: (link[0] * x + link[1],) * 2, change, links)
         return change, changes if record else None
 

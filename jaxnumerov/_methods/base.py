@@ -54,15 +54,15 @@ class Method(ABC):
         """The state after each step. If `scaled`, each may carry a positive factor."""
 
     def sensitivities(
-        self, ratio: AnyArray, z: AnyArray, mask: AnyArray, closed: bool
-    ) -> tuple[AnyArray, AnyArray]:
+        self, ratio: AnyArray, z: Sequence[AnyArray], mask: AnyArray, closed: bool
+    ) -> tuple[AnyArray, list[AnyArray]]:
         """Derivatives of the ratio after a block, by the ratio before it and by each Z."""
 
-        def after(ratio: AnyArray, z: AnyArray) -> AnyArray:
-            state = self.advance(unpack(ratio), list(z), mask, closed, scaled=True)[-1]
+        def after(ratio: AnyArray, z: Sequence[AnyArray]) -> AnyArray:
+            state = self.advance(unpack(ratio), z, mask, closed, scaled=True)[-1]
             return state[1] / level(state)
 
-        value, pull_back = jax.vjp(after, ratio, z)
+        value, pull_back = jax.vjp(after, ratio, [row.astype(ratio.dtype) for row in z])
         return pull_back(jnp.ones_like(value))
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ from math import factorial
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import AnyArray, polynomial
+from .._core.arrays import AnyArray, polynomial, settled
 from .entire import BEND, COTH, SINHC
 
 STENCIL = 8
@@ -39,10 +39,11 @@ def moments(cell: int) -> list[np.ndarray]:
 def increment(a: AnyArray, b: AnyArray, c: AnyArray) -> tuple[AnyArray, ...]:
     """The transfer matrix of a cell minus the identity, row by row, from its `moments`."""
     # The terms linear in b and c are summed over all powers of a.
-    rest = polynomial(COTH[2:12], a) / 4
+    rest = settled(polynomial(COTH[2:12], a) / 4)
     diagonal = b * (c / 7200 - 1 / 12 - a * rest)
     upper = 1 + b * b / 3600 + c * rest
     lower = a + c * (1 / 12 - a * rest) + (c * c + (a - 30) * b * b) / 3600
+    diagonal, upper, lower = settled((diagonal, upper, lower))
     square = diagonal**2 + upper * lower
-    even, odd = polynomial(BEND, square) / 2, polynomial(SINHC, square)
-    return even + odd * diagonal, odd * upper, odd * lower, even - odd * diagonal
+    even, odd = settled((polynomial(BEND, square) / 2, polynomial(SINHC, square)))
+    return settled((even + odd * diagonal, odd * upper, odd * lower, even - odd * diagonal))

@@ -15,9 +15,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from .._core.arrays import AnyArray, polynomial
+from .._core.arrays import AnyArray, polynomial, settled
 from .base import Method, State, level, unpack
 from .entire import BEND, SINHC, bend, product, quotient
 
@@ -93,32 +92,41 @@ class TwoStep(Method):
             states.append(state)
         return states
 
+    @partial(jax.jit, static_argnums=(0, 2), inline=True)
+    def _with_slopes(self, z: AnyArray, closed: bool) -> Any:
+        return jax.jvp(lambda z: self._functions(z, closed), (z,), (jnp.ones_like(z),))
+
     def sensitivities(
-        self, ratio: AnyArray, z: AnyArray, mask: AnyArray, closed: bool
-    ) -> tuple[AnyArray, AnyArray]:
+        self, ratio: AnyArray, z: Sequence[AnyArray], mask: AnyArray, closed: bool
+    ) -> tuple[AnyArray, list[AnyArray]]:
         # The Casoratian of a solution and its variation obeys a first-order recurrence, whose
         # source is y times the change in the residual. One forward pass gives the exact adjoint.
-        def step(carry: Any, row: Any) -> Any:
-            (y, d, weight), (before, z, after, active) = carry, row
-            (beta, middle), (beta_slope, middle_slope) = jax.jvp(
-                lambda z: self._functions(z, closed), (z,), (jnp.ones_like(z),)
-            )
-            lower, upper = 1 - beta * before, 1 - beta * after
-            inverse = 1 / (lower * upper)
-            rise = (lower * d + (middle + beta * (after - 2 * z + before)) * y) * lower * inverse
-            source = jnp.where(active, weight * y * upper * inverse, 0)
-            centre = (middle_slope - 2 * (beta + beta_slope * z)) * y
-            centre += beta_slope * (after * (y + rise) + before * (y - d))
-            moved = (y + rise, rise, weight * upper * upper * inverse)
-            rows = (source * beta * (y - d), source * centre, source * beta * (y + rise))
-            return jax.tree.map(partial(jnp.where, active), moved, carry), rows
-
-        start = (*unpack(ratio), jnp.ones_like(ratio))
-        (y, d, weight), rows = lax.scan(step, start, (z[:-2], z[1:-1], z[2:], mask))
-        by_ratio = 1 / (weight * level((y, d)) ** 2)
-        rest = [(0, 0)] * ratio.ndim
-        by_z = sum(jnp.pad(row, [(i, 2 - i), *rest]) for i, row in enumerate(rows))
-        return by_ratio, by_ratio * by_z
+        if closed:
+            stacked = self._with_slopes(jnp.stack(list(z[1:-1])), closed)
+            rows = [jax.tree.map(lambda x, i=i: x[i], stacked) for i in range(self.block)]
+        else:
+            rows = [self._with_slopes(centre, closed) for centre in z[1:-1]]
+        y, d = unpack(ratio)
+        ys, weights, skipped = [y - d, y], [1.0], 0.0
+        for i, ((beta, middle), _) in enumerate(rows):
+            # A skipped step goes on in a straight line, which is undone at the end.
+            active = mask[i].astype(float)
+            y, d, (before, here, after) = ys[-1], ys[-1] - ys[-2], z[i : i + 3]
+            bent = beta * (after - before) * d + (middle + beta * (after - 2 * here + before)) * y
+            ys.append(settled(y + d + active * bent / (1 - beta * after)))
+            weights.append(weights[-1] * (1 - active * beta * after) / (1 - active * beta * before))
+            skipped += 1 - active
+        d = ys[-1] - ys[-2]
+        by_ratio = 1 / (weights[-1] * level((ys[-1] - skipped * d, d)) ** 2)
+        by_z: list[AnyArray] = [0.0] * len(z)
+        for i, ((beta, _), (beta_slope, middle_slope)) in enumerate(rows):
+            (back, y, ahead), (before, here, after) = ys[i : i + 3], z[i : i + 3]
+            source = mask[i] * weights[i] * y / (1 - beta * before)
+            centre = (middle_slope - 2 * (beta + beta_slope * here)) * y
+            by_z[i] += source * beta * back
+            by_z[i + 1] += source * (centre + beta_slope * (after * ahead + before * back))
+            by_z[i + 2] += source * beta * ahead
+        return by_ratio, [by_ratio * row for row in by_z]
 
 
 @partial(jax.jit, static_argnums=3, inline=True)

@@ -18,11 +18,10 @@ from .._grids.planner import Needs
 from .._grids.samples import Samples, evaluate
 from .._grids.terrain import Terrain, known
 from .._kernel.equation import Channel, resolved, singular
-from .._kernel.sweep import scan_blocks, sweep
 from .._methods.base import Method
 from .._problems import Line, PotentialFunction, Problem, Radial, domain_of
 from . import arguments, driver, wavefunctions
-from .levels import counting_phase, expectations, highest, locate, threshold
+from .levels import counting_phase, highest, locate, threshold
 from .measure import Arrays, Observable, Outcome, Setting
 from .results import Result
 
@@ -127,12 +126,15 @@ def _shift(samples: Samples, energy: AnyArray, outside: AnyArray) -> AnyArray:
 
 def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
     method, channel = setting.method, Channel(inputs["hint"], inputs["l"])
-    root, by_grid = locate(samples, method, channel, inputs["n"], setting.rtol, setting.checking)
+    root, by_grid = locate(samples, method, channel, inputs["n"], setting.rtol, setting.checking, setting.detailed)
     channel = channel._replace(energy=root.x)
-    energy = implicit(partial(counting_phase, method, sweep), root.x, (samples, channel, setting.checking))
-    kinetic, outside = expectations(samples, method, channel)
-    scale = jnp.fmax(abs(root.x), kinetic)
-    shift = _shift(samples, root.x, outside) / scale if samples.radial else 0.0
+    energy = implicit(partial(counting_phase, method), root.x, (samples, channel, setting.checking))
+    scale, shift = abs(root.x), 0.0
+    if setting.detailed:
+        inside, outside = root.extra[0], jnp.clip(abs(root.extra[1]), 0, 1)
+        kinetic = root.x - inside - (outside * lax.stop_gradient(threshold(samples)) if samples.radial else 0)
+        scale = jnp.fmax(scale, jnp.where(jnp.isfinite(kinetic), kinetic, 0))
+        shift = _shift(samples, root.x, outside) / scale if samples.radial else 0.0
     missing = ~root.found & (root.value < 0)
     status = first(
         singular(samples, channel),
@@ -209,7 +211,7 @@ def _count(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
     endless = (samples.coulomb is not None) and (samples.coulomb < 0) & (inputs["below"] > highest(samples, MAX_N, l))
     below = jnp.minimum(inputs["below"], highest(samples, jnp.where(endless, 0, MAX_N), l))
     channel, status = resolved(samples, Channel(below, l), setting.method.reach)
-    phase = counting_phase(setting.method, scan_blocks, channel.energy, (samples, channel, setting.checking))
+    phase = counting_phase(setting.method, channel.energy, (samples, channel, setting.checking))
     # A state exactly at the threshold, as for V = 0, is not bound.
     count = jnp.maximum(jnp.ceil(phase / jnp.pi - 1e-11), 0)
     status = first(flag(jnp.asarray(endless), Status.ENDLESS), singular(samples, channel), status)

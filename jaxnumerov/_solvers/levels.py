@@ -1,19 +1,20 @@
 """Locating levels: a phase that counts the states below an energy, and its roots."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._core.arrays import AnyArray
-from .._core.roots import Root, newton
+from .._core.arrays import EPS, AnyArray
+from .._core.roots import Root, by_autodiff, newton
 from .._grids.routes import Route
 from .._grids.samples import Samples
 from .._kernel.equation import Channel, ceiling, energy_at, equation, launch
 from .._kernel.solution import prepare
-from .._kernel.sweep import Scan, entered, scan_blocks
+from .._kernel.sweep import entered, sweep
 from .._methods.base import LAG, Method, State, level
 from .._special.outgoing import coulomb_tail, free_outgoing
 
@@ -40,7 +41,8 @@ def _tail(samples: Samples, channel: Channel) -> tuple[State, AnyArray]:
     zero, r_max = jnp.zeros_like(channel.energy), samples.ends[1]
     if not samples.radial:
         return (zero, zero + 1), zero
-    e = (channel.energy - threshold(samples)) * r_max**2 / samples.kinetic
+    e = channel.energy - threshold(samples) + (0 if channel.drop is None else channel.drop)
+    e = e * r_max**2 / samples.kinetic
     e = jnp.where(e < -1e-24, e, -1e-24)
     if samples.coulomb is None:
         return (zero + 1, -free_outgoing(channel.l, -jnp.sqrt(-e))[0] / r_max), zero
@@ -58,18 +60,19 @@ def both_ways(samples: Samples, channel: Channel, checking: AnyArray, function: 
     return jax.vmap(lambda start, route: function(start, route._replace(count=count)))(starts, routes), zeros
 
 
-def counting_phase(method: Method, scan: Scan, energy: AnyArray, args: Any) -> AnyArray:
+def counting_phase(method: Method, energy: AnyArray, args: Any, copies: int = 1) -> AnyArray:
     """A phase that rises with the energy, and is n·π at level n.
 
     It is the sum of the Prüfer angles of the solutions from the left and from the right. They
-    meet where they disagree least, which is where the nearest state is large.
+    meet where they disagree least, which is where the nearest state is large. If the elements are
+    several `copies` of a batch, all meet where the first does, so that they can be subtracted.
     """
     samples, channel, checking = args
     channel, route = channel._replace(energy=energy), samples.forward
 
     def side(start: State, route: Route) -> Any:
         journey = prepare(samples, method, channel, start, route)
-        return scan(method, True, journey.course, journey.start), journey.course.junctions
+        return sweep(method, True, journey.course, journey.start), journey.course.junctions
 
     (fronts, junctions), outside = both_ways(samples, channel, checking, side)
     junctions = junctions and junctions.pick(0)
@@ -87,12 +90,13 @@ def counting_phase(method: Method, scan: Scan, energy: AnyArray, args: Any) -> A
     square = abs(here) + abs(ahead - here) / method.block + floor**2
     gap = (left_slope * right_value + right_slope) ** 2 * square
     gap /= (square + left_slope**2) * (square * right_value**2 + right_slope**2)
-    meeting = jnp.argmin(jnp.where(route.mask[:, :1], lax.stop_gradient(gap), jnp.inf), axis=0)
+    gap = jnp.where(route.mask[:, :1], lax.stop_gradient(gap), jnp.inf)[:, : len(energy) // copies]
+    meeting = jnp.argmin(gap, axis=0)
 
     def at(x: AnyArray) -> AnyArray:
-        return jnp.take_along_axis(x, meeting[None], axis=0, mode="clip")[0]
+        return jnp.take_along_axis(x, jnp.tile(meeting, copies)[None], axis=0, mode="clip")[0]
 
-    scale = jnp.sqrt(at(square))
+    scale = jnp.tile(jnp.sqrt(at(square))[: len(meeting)], copies)
     angles = jnp.arctan(at(left_slope) / scale) + jnp.arctan2(at(right_slope), scale * at(right_value))
     return jnp.pi * (at(left_nodes + right_nodes) + outside) - angles
 
@@ -106,8 +110,40 @@ def _wkb_phase(samples: Samples, method: Method, channel: Channel) -> AnyArray:
     return route.mask.sum(1) @ wavenumber.mean(1) - jnp.pi * (0.5 + walls / 4)
 
 
+def _differences(method: Method, args: Any, limits: Any, detailed: bool, energy: AnyArray) -> Any:
+    """The phase and its slope; if `detailed`, also ⟨V⟩ within r_max and the weight beyond.
+
+    These only steer the iteration and scale its tolerance, so differences will do. They are twice
+    as fast as autodiff here and compile in half the time. Derivatives of a level are exact.
+    """
+    samples, channel, checking = args
+    room = jnp.minimum(threshold(samples) - energy, energy - limits[0])
+    small = 1e-7 * abs(room) + 1e-13 * abs(limits[1] - limits[0]) + 64 * EPS * abs(energy)
+    energies, sizes, zero = [energy, energy - small], [energy - small - energy], 0 * energy
+    copies = 4 if detailed else 2
+    channel = jax.tree.map(lambda x: jnp.tile(x, copies), channel)
+    if detailed:
+        drop = 1e-4 * abs(threshold(samples) - energy) + small if samples.radial else small
+        energies, sizes = [*energies, energy, energy], [*sizes, zero - 1e-7, drop]
+        spin, drop = jnp.concatenate([zero, zero, zero + 1e-7, zero]), jnp.pad(-drop, (3 * len(zero), 0))
+        samples, channel = replace(samples, spin_orbit=samples.potential), channel._replace(spin=spin, drop=drop)
+    phases = counting_phase(method, jnp.concatenate(energies), (samples, channel, checking), copies)
+    phase, *others = phases.reshape(copies, -1)
+    # A level in another well adds a step of π, which says nothing about this one.
+    changes = [other - phase - jnp.pi * jnp.round((other - phase) / jnp.pi) for other in others]
+    slope, *rates = (change / size for change, size in zip(changes, sizes, strict=True))
+    slope = jnp.where(slope > 0, slope, 0)
+    return phase, slope, tuple(rate / slope for rate in rates)
+
+
 def locate(
-    samples: Samples, method: Method, channel: Channel, n: AnyArray, rtol: AnyArray, checking: AnyArray
+    samples: Samples,
+    method: Method,
+    channel: Channel,
+    n: AnyArray,
+    rtol: AnyArray,
+    checking: AnyArray = False,
+    detailed: bool = False,
 ) -> tuple[Root, AnyArray]:
     """Level `n`, from the channel's energy or, if that is NaN, from WKB. Nothing is differentiated.
 
@@ -118,34 +154,19 @@ def locate(
     limits = (energy_at(samples, channel, 0.0, exact=True), jnp.minimum(bound, top))
     known = ~jnp.isnan(channel.energy)
     guess = newton(
-        lambda energy: _wkb_phase(samples, method, channel._replace(energy=energy)),
+        by_autodiff(lambda energy: _wkb_phase(samples, method, channel._replace(energy=energy))),
         limits[1],
         rtol=1e-2,
         limits=limits,
         target=jnp.pi * n,
         iterations=jnp.where(known.all(), 0, 30),
     )
-    args = (samples, channel, checking)
     root = newton(
-        lambda energy: counting_phase(method, scan_blocks, energy, args),
+        partial(_differences, method, (samples, channel, checking), limits, detailed),
         jnp.where(known, channel.energy, guess.x),
         rtol=rtol,
         limits=limits,
         target=jnp.pi * n,
+        extras=2 * detailed,
     )
     return root, top < bound
-
-
-def expectations(samples: Samples, method: Method, channel: Channel) -> tuple[AnyArray, AnyArray]:
-    """The mean kinetic energy of the level at the channel's energy, and its weight beyond r_max.
-
-    By the Hellmann–Feynman theorem these are derivatives of the energy.
-    """
-    samples, channel = lax.stop_gradient((samples, channel))
-
-    def phase(shift: AnyArray) -> AnyArray:
-        moved = replace(samples, kinetic=samples.kinetic * (1 + shift[1]), end_values=samples.end_values + shift[2])
-        return counting_phase(method, scan_blocks, channel.energy + shift[0], (moved, channel, False))
-
-    by_energy, by_kinetic, by_tail = jax.jacfwd(phase)(jnp.zeros(3)).T
-    return abs(by_kinetic / by_energy), abs(by_tail / by_energy)

@@ -27,6 +27,8 @@ class Setting(NamedTuple):
     """What an observable is told about the run."""
 
     method: Method
+    #: Whether the scales and doubts of the outcome will be used.
+    detailed: bool
     #: How closely to iterate.
     rtol: AnyArray
     #: Whether this is the run on the halved grid.
@@ -70,20 +72,22 @@ class Measured(NamedTuple):
 class _Run:
     observable: Observable
     method: Method
+    detailed: bool
 
     def __call__(self, shared: Any, inputs: Arrays) -> Outcome:
         samples, status = cleaned(shared[0])
-        outcome = self.observable.evaluate(samples, Setting(self.method, *shared[1:]), inputs)
+        outcome = self.observable.evaluate(samples, Setting(self.method, self.detailed, *shared[1:]), inputs)
         outcome = outcome._replace(status=first(status, outcome.status))
         return jax.tree.map(lambda x: jax.numpy.broadcast_to(x, inputs["l"].shape), outcome)
 
 
-def capacity(counts: tuple[int, ...], block: int, traced: bool) -> Capacity | None:
+def capacity(counts: tuple[int, ...], block: int, traced: bool, size: int = 1) -> Capacity | None:
     """Outside `jit`, pad so that the kernel compiles for few sizes. Padding slows derivatives."""
     if staging():
         return None
     blocks = blocks_in(counts, block)
-    segments = 1 if len(counts) == 1 else rung(len(counts), 4, 8)
+    # Junctions cost little beside a few elements, but not beside many.
+    segments = rung(len(counts), 32, 4) if size <= 256 else rung(len(counts), 1, 2)
     return Capacity(rung(blocks, 256, 2) if traced else rung(blocks, 1024, 4), segments)
 
 
@@ -91,11 +95,13 @@ def run(
     observable: Observable, method: Method, shot: Snapshot, inputs: Arrays, tol: float | None
 ) -> Outcome:
     """`observable` on one set of samples."""
-    room = capacity(shot.counts, method.block, not on_host(shot, inputs))
+    room = capacity(shot.counts, method.block, not on_host(shot, inputs), len(inputs["l"]))
     samples = lay_out(shot, method.block, room, two_way=observable.two_way)
     shared = (samples, np.float64(precision(tol)), np.bool_(shot.refinement > 1))
     lanes = lanes_for(len(samples.forward.mask) * observable.footprint)
-    return over_elements(_Run(observable, method), shared, inputs, lanes, observable.width)
+    # Outside `jit`, one compiled kernel serves with and without an estimate.
+    detailed = on_host(shot, inputs) or (tol is not None and shot.refinement == 1)
+    return over_elements(_Run(observable, method, detailed), shared, inputs, lanes, observable.width)
 
 
 def _compare(tol: float, outcome: Outcome, check: Outcome) -> Measured:

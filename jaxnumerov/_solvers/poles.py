@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .._core.arrays import AnyArray
-from .._core.roots import implicit, newton
+from .._core.roots import by_autodiff, implicit, newton
 from .._core.status import Status, first, flag
 from .._grids.grid import Grid
 from .._grids.planner import Needs
@@ -76,7 +76,7 @@ def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
     start = jnp.sqrt(inputs["guess"] / samples.kinetic)
     fixed, start = lax.stop_gradient((args, jnp.where(jnp.isnan(inputs["hint"]), start, inputs["hint"])))
     # Round-off can hold the steps just above rtol, and the halved grid shows how much it matters.
-    root = newton(lambda k: jost(k, fixed), start, rtol=10 * setting.rtol, trust=0.15, iterations=50)
+    root = newton(by_autodiff(lambda k: jost(k, fixed)), start, rtol=10 * setting.rtol, trust=0.15, iterations=50)
     stalled = abs(root.value / root.slope) < 1e-6 * abs(root.x)
     k = implicit(jost, root.x, args)
     energy = samples.kinetic * k**2

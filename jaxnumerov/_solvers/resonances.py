@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.arrays import AnyArray, as_float, peek, staging
-from .._core.roots import implicit, newton
+from .._core.roots import by_autodiff, implicit, newton
 from .._core.status import Status, failure, first, flag
 from .._grids.grid import Grid
 from .._grids.planner import Needs
@@ -63,7 +63,7 @@ def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
     low, high = jnp.fmin(_LOWEST * guess, jnp.minimum(below, above)), jnp.maximum(below, above)
     high = jnp.clip(jnp.fmax(_HIGHEST * guess, high), low, jnp.maximum(top, low))
     root = newton(
-        lambda energy: _excess(method, scan_blocks, energy, fixed),
+        by_autodiff(lambda energy: _excess(method, scan_blocks, energy, fixed)),
         jnp.where(jnp.isnan(inputs["hint"]), guess, inputs["hint"]),
         rtol=setting.rtol,
         limits=(jnp.minimum(low, abs(top)), jnp.minimum(high, abs(top))),

@@ -16,7 +16,6 @@ from .._grids.maps import stretch
 from .._grids.samples import Samples, Snapshot, evaluate, lay_out
 from .._kernel.equation import Channel, cleaned, launch
 from .._kernel.solution import trace
-from .._kernel.sweep import scan_blocks, sweep
 from .._methods.base import Method
 from .._problems import PotentialFunction
 from . import driver
@@ -91,11 +90,11 @@ def _energies(method: Method, samples: Samples, channel: Channel, n: AnyArray) -
     samples, channel = lax.stop_gradient((samples, channel))
 
     def polish(channel: Channel, _: None) -> Any:
-        root, _ = locate(samples, method, channel, n, 4 * EPS, False)
+        root, _ = locate(samples, method, channel, n, 4 * EPS)
         scale = abs(root.x) + (n + 1) / abs(root.slope)
         sides = jax.tree.map(lambda x: jnp.tile(x, 2), channel)
         energy = jnp.concatenate([root.x - _UNRESOLVED * scale, root.x + _UNRESOLVED * scale])
-        phase = counting_phase(method, scan_blocks, energy, (samples, sides, False)).reshape(2, -1)
+        phase = counting_phase(method, energy, (samples, sides, False)).reshape(2, -1)
         crowded = (abs(phase / jnp.pi - n) > 0.75).any(0)
         polished = channel._replace(energy=root.x)
         return polished._replace(spin=jnp.where(crowded, _TILT * scale, 0)), (polished, root.found)
@@ -155,7 +154,7 @@ def _solve(method: Method, samples: Samples, energy: AnyArray, n: AnyArray, l: A
         shape = lax.stop_gradient(jnp.minimum(r / r[samples.forward.heads[0, jnp.argmax(samples.forward.closes)]], 1) - 1)
     samples = replace(samples, spin_orbit=shape)
     channel, found = _energies(method, samples, Channel(energy, l, 0 * energy), n)
-    energy = implicit(partial(counting_phase, method, sweep), channel.energy, (samples, channel, False))
+    energy = implicit(partial(counting_phase, method), channel.energy, (samples, channel, False))
     channel = channel._replace(energy=energy)
     lead = launch(samples, channel)[0]
     curve = Curve(r, _joined(samples, method, channel), lead, samples.forward)
