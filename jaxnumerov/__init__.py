@@ -1,16 +1,21 @@
 """A differentiable solver of the radial and one-dimensional Schrödinger equation, in JAX."""
 
-import importlib
-import os
-from typing import TYPE_CHECKING, Any
+import importlib as _importlib
+import os as _os
+import typing as _typing
 
-import jax
+import jax as _jax
 
-if "JAX_ENABLE_X64" not in os.environ:
-    jax.config.update("jax_enable_x64", True)
+if "JAX_ENABLE_X64" not in _os.environ:
+    _jax.config.update("jax_enable_x64", True)
 
+from . import potentials
 from ._core.status import SolveError, SolveWarning, Status
+from ._fit.fit import fit
+from ._fit.result import Fit
 from ._grids.grid import Grid
+from ._integrate import Trajectory, integrate
+from ._io.table import read_table
 from ._problems import Line, Radial
 from ._solvers.bound_states import BoundStates, bound_states, count_states
 from ._solvers.elastic import Elastic, elastic
@@ -19,3 +24,53 @@ from ._solvers.poles import Poles, poles
 from ._solvers.resonances import Resonances, find_resonances, resonances
 from ._solvers.scattering_length import ScatteringLength, scattering_length
 from ._solvers.transmission import Transmission, transmission
+
+if _typing.TYPE_CHECKING:
+    from . import analysis, plot, units
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BoundStates",
+    "Elastic",
+    "Fit",
+    "Grid",
+    "Line",
+    "PhaseShifts",
+    "Poles",
+    "Radial",
+    "Resonances",
+    "ScatteringLength",
+    "SolveError",
+    "SolveWarning",
+    "Status",
+    "Trajectory",
+    "Transmission",
+    "analysis",
+    "bound_states",
+    "count_states",
+    "elastic",
+    "find_resonances",
+    "fit",
+    "integrate",
+    "phase_shifts",
+    "plot",
+    "poles",
+    "potentials",
+    "read_table",
+    "resonances",
+    "scattering_length",
+    "transmission",
+    "units",
+]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    # These are slow to import, and most runs need none of them.
+    if name in ("analysis", "plot", "units"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -103,7 +103,9 @@ def newton(
     x = jnp.clip(x, low, high) if real else x
     zero, no = jnp.zeros_like(x.real), jnp.zeros_like(x, bool)
     below, above = (zero + end for end in bracket)
-    start = _State(Root(x, no, x, x, zero + target, (zero,) * extras), below, above, zero + jnp.inf, no, 0)
+    start = _State(
+        Root(x, no, x, x, zero + target, (zero,) * extras), below, above, zero + jnp.inf, no, 0
+    )
     return lax.while_loop(lambda s: (s.count < iterations) & ~s.done.all(), iterate, start).root
 
 

@@ -32,6 +32,8 @@ class Status(enum.IntEnum):
     TRUNCATED = 12
     FEW_PARTIAL_WAVES = 13
     ENDLESS = 14
+    POLE = 15
+    UNSTABLE_STEP = 16
 
     @property
     def message(self) -> str:
@@ -100,6 +102,14 @@ _MESSAGES = {
     Status.ENDLESS: (
         "An attractive Coulomb tail binds infinitely many states. Pass a value of below that is "
         "under the threshold."
+    ),
+    Status.POLE: (
+        "H = frequency*step is on or next to a pole of the method's coefficients. Use a smaller "
+        "step: no built-in method has a pole below H = 3."
+    ),
+    Status.UNSTABLE_STEP: (
+        "Newton's method did not solve the implicit step, or f is not finite there. Use a smaller "
+        "step, or check f."
     ),
 }
 

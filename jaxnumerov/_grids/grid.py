@@ -103,7 +103,9 @@ def equal_steps(steps: int, domain: Domain) -> Grid:
             edges = known
     marks = np.round((edges - edges[0]) / (edges[-1] - edges[0]) * (steps - fewest))
     counts = tuple(int(n) + MIN_STEPS for n in np.diff(marks))
-    return Grid(tuple(map(Segment, range(len(counts)))), counts, inner, signature(domain), _equal=True)
+    return Grid(
+        tuple(map(Segment, range(len(counts)))), counts, inner, signature(domain), _equal=True
+    )
 
 
 def given_grid(grid: object, domain: Domain) -> Grid:

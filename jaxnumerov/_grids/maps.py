@@ -31,7 +31,9 @@ def stretch(low: AnyArray, high: AnyArray, counts: np.ndarray, logarithmic: np.n
     r = low[segment] + step * t
     if not log.any():
         return Geometry(xp.where(last, high[segment], r), step, zero, zero)
-    rate = (xp.log(xp.where(logarithmic, high / xp.where(logarithmic, low, 1), 1)) / counts)[segment]
+    rate = (xp.log(xp.where(logarithmic, high / xp.where(logarithmic, low, 1), 1)) / counts)[
+        segment
+    ]
     r = xp.where(last, high[segment], xp.where(log, low[segment] * xp.exp(rate * t), r))
     return Geometry(r, xp.where(log, rate * r, step), rate / 2, rate**2 / 4)
 

@@ -34,7 +34,10 @@ def partition(x: np.ndarray, limits: np.ndarray) -> list[tuple[float, float, boo
     density = np.maximum(density[:, 1:], density[:, :-1])
     simple = density[0].max() * (x[-1] - x[0]) <= _JUNCTION + _FEWEST
     cuts = np.array([0, len(x) - 1]) if simple else _candidates(x, limits)
-    density, coordinate = np.maximum.reduceat(density, cuts[:-1], axis=1), np.stack([x, logs])[:, cuts]
+    density, coordinate = (
+        np.maximum.reduceat(density, cuts[:-1], axis=1),
+        np.stack([x, logs])[:, cuts],
+    )
     cost, choices = np.zeros(len(cuts)), [(0, 0.0, False)]
     for end in range(1, len(cuts)):
         needed = np.maximum.accumulate(density[:, end - 1 :: -1], axis=1)[:, ::-1]

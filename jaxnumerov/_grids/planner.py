@@ -58,7 +58,9 @@ class _Model:
 
     def __init__(self, terrain: Terrain, needs: Needs, logarithmic: bool) -> None:
         low, high = needs.l.min(), needs.l.max()
-        ladder = np.unique(np.clip(np.append(np.round(2.5 ** np.arange(11.0)), [low, high]), low, high))
+        ladder = np.unique(
+            np.clip(np.append(np.round(2.5 ** np.arange(11.0)), [low, high]), low, high)
+        )
         energy, l = (a.ravel() for a in np.meshgrid(_few(needs.energies), ladder))
         self.l = l[:, None]
         for rounds_left in range(16, -1, -1):
@@ -99,7 +101,9 @@ def _error_rate(model: _Model, slopes: np.ndarray) -> np.ndarray:
     return (model.weight * (linear + quadratic) / (k + np.cbrt(d1) + d2**0.25 + 1)).max(0)
 
 
-def _step_limits(terrain: Terrain, model: _Model, needs: Needs, tol: float, first: int) -> np.ndarray:
+def _step_limits(
+    terrain: Terrain, model: _Model, needs: Needs, tol: float, first: int
+) -> np.ndarray:
     """The largest step at each point that keeps Z in reach and spreads the error evenly."""
     x, k = terrain.x, model.wavenumber
     resolved = k * np.where(model.depth < DEPTH, 1, (model.depth < needs.depth) / 1.5)

@@ -76,7 +76,9 @@ class Terrain:
             q, bad = np.where(bad, 0, q), bad & (x > 1e-13)
         if bad.any():
             cause = Status.INVALID_POTENTIAL
-            raise failure(cause, f"V({r[bad].min():.6g}) = {v[bad][r[bad].argmin()]}. {cause.message}")
+            raise failure(
+                cause, f"V({r[bad].min():.6g}) = {v[bad][r[bad].argmin()]}. {cause.message}"
+            )
         return np.where(q.real < -1e100, -1e100, q)
 
     def subdivide(self, intervals: np.ndarray) -> None:

@@ -48,7 +48,9 @@ def filter_terms(method: Method, z: AnyArray, slope: AnyArray, curvature: AnyArr
     if not method.gain:
         return jnp.zeros_like(z), jnp.zeros_like(z)
     gain = z * z * polynomial(method.gain[2:], z)
-    return gain + (1 + gain) * curvature * polynomial(_SWELL, z), (1 + gain) * slope * polynomial(_SHIFT, z)
+    return gain + (1 + gain) * curvature * polynomial(_SWELL, z), (1 + gain) * slope * polynomial(
+        _SHIFT, z
+    )
 
 
 def _inward(method: Method, z: AnyArray, step: AnyArray, bend: AnyArray) -> Matrix:

@@ -72,7 +72,11 @@ class Solution(NamedTuple):
 def _amplitudes(growth: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Running products along the first axis, as a unit phase and a real logarithm."""
     real = not jnp.iscomplexobj(growth)
-    logs = lax.complex(jnp.log(abs(growth)), jnp.where(growth < 0, 1.0, 0.0)) if real else jnp.log(growth)
+    logs = (
+        lax.complex(jnp.log(abs(growth)), jnp.where(growth < 0, 1.0, 0.0))
+        if real
+        else jnp.log(growth)
+    )
     logs = lax.scan(lambda total, log: (total + log,) * 2, jnp.zeros_like(logs[0]), logs)[1]
     return 1 - 2 * lax.stop_gradient(logs.imag % 2) if real else jnp.exp(1j * logs.imag), logs.real
 
@@ -106,5 +110,8 @@ def trace(
     logs = [jnp.repeat(log[:-1], method.block, axis=0), jnp.zeros_like(log[:1]), log[closes]]
     last = _last(route)
     return Solution(
-        values[route.slot], jnp.concatenate(logs)[route.slot], (u[last], du[last]), log[closes[last]]
+        values[route.slot],
+        jnp.concatenate(logs)[route.slot],
+        (u[last], du[last]),
+        log[closes[last]],
     )

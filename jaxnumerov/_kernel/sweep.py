@@ -84,7 +84,9 @@ def scan_blocks(method: Method, record: bool, course: Course, start: Front) -> F
         new = states[-1][1] / levels[-1]
         if real:
             pairs = zip([1.0, *levels], levels, strict=False)
-            new = lax.complex(new, packed.imag + sum(jnp.where(a * b < 0, 1.0, 0.0) for a, b in pairs))
+            new = lax.complex(
+                new, packed.imag + sum(jnp.where(a * b < 0, 1.0, 0.0) for a, b in pairs)
+            )
         return new, history.at[index + 1].set(new) if record else None
 
     packed = lax.complex(*start) if real else start.ratio
@@ -92,7 +94,8 @@ def scan_blocks(method: Method, record: bool, course: Course, start: Front) -> F
     history = jnp.broadcast_to(packed, (size + 1, *packed.shape)) if record else None
     count = size if course.count is None else course.count
     packed, history = branch(
-        course.closed, lambda closed: lax.fori_loop(0, count, partial(block, closed), (packed, history))
+        course.closed,
+        lambda closed: lax.fori_loop(0, count, partial(block, closed), (packed, history)),
     )
     packed = history if record else packed
     return Front(packed.real, packed.imag) if real else Front(packed, jnp.zeros_like(packed.real))
@@ -130,14 +133,18 @@ def _sweep_rule(method: Method, record: bool, primals: Any, tangents: Any) -> An
         if course.junctions is not None:
             _, gain = jax.jvp(partial(enter, course.junctions, opens), (ratio,), (1 + 0 * ratio,))
             ratio, source = jax.jvp(
-                lambda junctions: enter(junctions, opens, ratio), (course.junctions,), (moved.junctions,)
+                lambda junctions: enter(junctions, opens, ratio),
+                (course.junctions,),
+                (moved.junctions,),
             )
         z, z_moved = jax.jvp(
             _nodes,
             (terms, course.weights),
             (terms_moved, moved.weights),
         )
-        by_ratio, by_z = branch(course.closed, partial(method.sensitivities, ratio, z, mask.T[..., None]))
+        by_ratio, by_z = branch(
+            course.closed, partial(method.sensitivities, ratio, z, mask.T[..., None])
+        )
         links = (by_ratio * gain, by_ratio * source + sum(map(jnp.multiply, by_z, z_moved)))
         change, changes = lax.scan(lambda x, link: (link[0] * x + link[1],) * 2, change, links)
         return change, changes if record else None

@@ -21,7 +21,9 @@ def stencil(t: float, derivative: int = 0) -> np.ndarray:
     """Weights on the first nodes that give a derivative at `t`."""
     offsets = np.arange(STENCIL) - t
     others = [np.delete(offsets, node) for node in range(STENCIL)]
-    basis = [np.poly(rest)[::-1] / np.prod(at - rest) for at, rest in zip(offsets, others, strict=True)]
+    basis = [
+        np.poly(rest)[::-1] / np.prod(at - rest) for at, rest in zip(offsets, others, strict=True)
+    ]
     return factorial(derivative) * np.array(basis)[:, derivative]
 
 

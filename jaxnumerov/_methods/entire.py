@@ -15,9 +15,7 @@ BEND = (0.0, *(2 / factorial(2 * n) for n in range(1, 16)))
 SINHC = tuple(1 / factorial(2 * n + 1) for n in range(15))
 
 
-def switched(
-    z: AnyArray, series: Sequence[float], closed: Callable[..., AnyArray]
-) -> AnyArray:
+def switched(z: AnyArray, series: Sequence[float], closed: Callable[..., AnyArray]) -> AnyArray:
     """`series` near 0, else closed(Z, cosh√Z, sinh√Z/√Z).
 
     Each side gets a harmless argument where the other is chosen, so no NaN reaches a gradient.

@@ -71,7 +71,12 @@ class FourStep(Method):
         def step(carry: Any, row: Any) -> Any:
             (y, d, curves, f), (b, ahead, active) = carry, row
             curve = (explicit_part(curves, f, b) + b * ahead * (y + d)) / (1 - b * ahead)
-            moved = (y + d + curve, d + curve, (curves[1], curve), (*f[1:], ahead * (y + d + curve)))
+            moved = (
+                y + d + curve,
+                d + curve,
+                (curves[1], curve),
+                (*f[1:], ahead * (y + d + curve)),
+            )
             moved = jax.tree.map(lambda new, old: jnp.where(active, new, old), moved, carry)
             return moved, moved[:2]
 

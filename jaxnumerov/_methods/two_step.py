@@ -82,7 +82,9 @@ class TwoStep(Method):
     ) -> list[State]:
         if closed or not scaled:
             stacked = jnp.stack(list(z))
-            rows = zip(*self._factors(stacked[:-2], stacked[1:-1], stacked[2:], closed), strict=True)
+            rows = zip(
+                *self._factors(stacked[:-2], stacked[1:-1], stacked[2:], closed), strict=True
+            )
         else:
             # Node by node and free of divisions, XLA turns the whole block into one loop.
             rows = (self._factors(*z[i : i + 3], closed) for i in range(self.block))

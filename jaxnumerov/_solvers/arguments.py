@@ -58,10 +58,14 @@ def _validity(name: str, x: AnyArray, positive: bool) -> tuple[AnyArray, Status]
         most = MAX_L if name == "l" else MAX_N
         return (x >= 0) & (x <= most) & (x == xp.floor(x)), Status.INVALID_INDEX
     finite = xp.isfinite(x)
-    return finite & (x != 0 if xp.iscomplexobj(x) else x > 0) if positive else finite, Status.INVALID_ENERGY
+    return finite & (
+        x != 0 if xp.iscomplexobj(x) else x > 0
+    ) if positive else finite, Status.INVALID_ENERGY
 
 
-def elements(unit: AnyArray, *, positive: bool = True, complex_: bool = False, **given: Any) -> Elements:
+def elements(
+    unit: AnyArray, *, positive: bool = True, complex_: bool = False, **given: Any
+) -> Elements:
     """Broadcast `given`. Invalid energies become `unit`, and invalid l or n become 0."""
     arrays = {
         name: as_float(value, name, allow_complex=complex_ and name == "guess")

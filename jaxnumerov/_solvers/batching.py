@@ -44,7 +44,9 @@ def _compiled(function: Callable[..., Any], lanes: int, shared: Any, elements: A
     return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1).reshape(-1, *x.shape[2:])[:size], results)
 
 
-def over_elements(function: Callable[..., Any], shared: Any, elements: Any, lanes: int, fewest: int = 16) -> Any:
+def over_elements(
+    function: Callable[..., Any], shared: Any, elements: Any, lanes: int, fewest: int = 16
+) -> Any:
     """`function(shared, elements)` for a pytree of 1-D arrays, compiled. `function` is hashable.
 
     Concrete inputs give NumPy results, also under `jit`, and share a few compiled sizes.

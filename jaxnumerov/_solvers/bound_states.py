@@ -73,7 +73,9 @@ class BoundStates(Result):
             return jnp.zeros(self.status.shape)
         states = wavefunctions.solve(self._levels, self._method)
         u = states.curve.u
-        return self._shown(wavefunctions.weighted(f, states.curve.r, states.weights, u) @ u**2, states.found)
+        return self._shown(
+            wavefunctions.weighted(f, states.curve.r, states.weights, u) @ u**2, states.found
+        )
 
     def matrix_elements(
         self, f: PotentialFunction | None = None, other: "BoundStates | None" = None
@@ -117,22 +119,34 @@ def _shift(samples: Samples, energy: AnyArray, outside: AnyArray) -> AnyArray:
     r, v = samples.nodes.r[index], samples.potential[index]
     v = v if samples.coulomb is None else v - samples.coulomb / r
     rise = jnp.diff(v)
-    slope, before = jnp.where(abs(rise) > 8 * EPS * abs(samples.potential[index[0]]), rise, 0) / jnp.diff(r)
+    slope, before = jnp.where(
+        abs(rise) > 8 * EPS * abs(samples.potential[index[0]]), rise, 0
+    ) / jnp.diff(r)
     # Where V is levelling off, only so much of it is left.
-    levelling = jnp.where(abs(slope) < abs(before), abs(slope / (before - slope)) * (r[0] - r[1]), jnp.inf)
+    levelling = jnp.where(
+        abs(slope) < abs(before), abs(slope / (before - slope)) * (r[0] - r[1]), jnp.inf
+    )
     decay = 0.5 * jnp.sqrt(samples.kinetic / abs(threshold(samples) - energy))
-    return lax.stop_gradient(outside * abs(slope) * jnp.minimum(jnp.minimum(levelling, decay), r[0]))
+    return lax.stop_gradient(
+        outside * abs(slope) * jnp.minimum(jnp.minimum(levelling, decay), r[0])
+    )
 
 
 def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
     method, channel = setting.method, Channel(inputs["hint"], inputs["l"])
-    root, by_grid = locate(samples, method, channel, inputs["n"], setting.rtol, setting.checking, setting.detailed)
+    root, by_grid = locate(
+        samples, method, channel, inputs["n"], setting.rtol, setting.checking, setting.detailed
+    )
     channel = channel._replace(energy=root.x)
     energy = implicit(partial(counting_phase, method), root.x, (samples, channel, setting.checking))
     scale, shift = abs(root.x), 0.0
     if setting.detailed:
         inside, outside = root.extra[0], jnp.clip(abs(root.extra[1]), 0, 1)
-        kinetic = root.x - inside - (outside * lax.stop_gradient(threshold(samples)) if samples.radial else 0)
+        kinetic = (
+            root.x
+            - inside
+            - (outside * lax.stop_gradient(threshold(samples)) if samples.radial else 0)
+        )
         scale = jnp.fmax(scale, jnp.where(jnp.isfinite(kinetic), kinetic, 0))
         shift = _shift(samples, root.x, outside) / scale if samples.radial else 0.0
     missing = ~root.found & (root.value < 0)
@@ -191,13 +205,17 @@ def bound_states(
     values, status = answer.measured.values, answer.measured.status
     if options.tol is not None and (shift := peek(values["shift"])) is not None:
         if (shifted := (shift > options.tol) & (known(status) == 0)).any():
-            warn(f"Levels move by up to {shift[shifted].max():.0e} of their energy. {Status.TRUNCATED.message}")
+            warn(
+                f"Levels move by up to {shift[shifted].max():.0e} of their energy. {Status.TRUNCATED.message}"
+            )
     levels = wavefunctions.remember(job, answer)
     common = answer.common(answer.measured.errors["energy"])
     return BoundStates(answer.value("energy"), levels, options.method, **common)
 
 
-def _job(observable: Observable, problem: Problem, solver: str, needs: driver.NeedsOf, **given: ArrayLike) -> driver.Job:
+def _job(
+    observable: Observable, problem: Problem, solver: str, needs: driver.NeedsOf, **given: ArrayLike
+) -> driver.Job:
     domain = domain_of(problem, Radial, Line)
     driver.require_real(domain, solver)
     elements = arguments.elements(0.0, positive=False, **given)
@@ -208,7 +226,9 @@ def _job(observable: Observable, problem: Problem, solver: str, needs: driver.Ne
 
 def _count(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
     l = inputs["l"]
-    endless = (samples.coulomb is not None) and (samples.coulomb < 0) & (inputs["below"] > highest(samples, MAX_N, l))
+    endless = (samples.coulomb is not None) and (samples.coulomb < 0) & (
+        inputs["below"] > highest(samples, MAX_N, l)
+    )
     below = jnp.minimum(inputs["below"], highest(samples, jnp.where(endless, 0, MAX_N), l))
     channel, status = resolved(samples, Channel(below, l), setting.method.reach)
     phase = counting_phase(setting.method, channel.energy, (samples, channel, setting.checking))
@@ -247,7 +267,9 @@ def count_states(
     if isinstance(problem_or_line, Radial):
         below = as_float(below, "below")
         below = namespace(below).minimum(below, 1e300)
-    answer = driver.solve(_job(_COUNT, problem_or_line, "count_states", _count_needs, below=below, l=l), options)
+    answer = driver.solve(
+        _job(_COUNT, problem_or_line, "count_states", _count_needs, below=below, l=l), options
+    )
     count, status = answer.measured.values["count"], answer.measured.status
     count = namespace(count, status).where(status == 0, count, -1).astype(int)
     return jax.device_put(count.reshape(answer.shape))

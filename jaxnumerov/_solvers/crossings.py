@@ -29,14 +29,19 @@ def _unresolved(energy: np.ndarray, phase: np.ndarray, slope: np.ndarray) -> np.
 
 
 def crossings(
-    probe: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], low: float, high: float, finest: float
+    probe: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    low: float,
+    high: float,
+    finest: float,
 ) -> Crossings:
     """`probe` gives the phase and its slope. No interval narrower than finest·energy is split."""
     energy = np.linspace(np.sqrt(low), np.sqrt(high), _FIRST - 32) ** 2
     energy[[0, -1]] = low, high
     energy = np.unique(np.append(energy, np.geomspace(low, energy[1], 34)[1:-1]))
     phase, slope = probe(energy)
-    while (split := _unresolved(energy, phase, slope) & (np.diff(energy) > finest * energy[1:])).any():
+    while (
+        split := _unresolved(energy, phase, slope) & (np.diff(energy) > finest * energy[1:])
+    ).any():
         if len(energy) > _MOST:
             raise ValueError("The window holds too many roots. Search it in narrower parts.")
         added = (energy[:-1, None] + np.diff(energy)[:, None] * [0.25, 0.5, 0.75])[split].ravel()
@@ -49,10 +54,15 @@ def crossings(
         for multiple in range(min(turns[i : i + 2]) + 1, max(turns[i : i + 2]) + 1):
             target = multiple * np.pi
             over = phase >= target
-            guess = energy[i] + (target - phase[i]) / (phase[i + 1] - phase[i]) * (energy[i + 1] - energy[i])
+            guess = energy[i] + (target - phase[i]) / (phase[i + 1] - phase[i]) * (
+                energy[i + 1] - energy[i]
+            )
             # A wider bracket still holds the root once a finer grid has moved it.
             left = energy[i - 1 if i and over[i - 1] == over[i] else i]
             right = energy[i + 2 if i + 2 < len(energy) and over[i + 2] == over[i + 1] else i + 1]
-            left, right = left * (1 - finest * (i == 0)), right * (1 + finest * (i + 2 == len(energy)))
+            left, right = (
+                left * (1 - finest * (i == 0)),
+                right * (1 + finest * (i + 2 == len(energy))),
+            )
             rows.append((guess, target, *((right, left) if over[i] else (left, right))))
     return Crossings(*np.array(sorted(rows)).reshape(-1, 4).T)

@@ -145,7 +145,11 @@ def raise_first(job: Job, options: Options, status: AnyArray, relative: AnyArray
     given = {name: peek(x) for name, x in job.elements.given.items()}
     values = ", ".join(f"{name} = {x[index]:.10g}" for name, x in given.items() if x is not None)
     place = f"Element {list(map(int, np.unravel_index(index, shape)))}" if shape else "The solve"
-    parts = [f"{place} ({values}) failed." if values else f"{place} failed.", cause.message, _diagnosis(job, options, cause)]
+    parts = [
+        f"{place} ({values}) failed." if values else f"{place} failed.",
+        cause.message,
+        _diagnosis(job, options, cause),
+    ]
     if cause in (Status.INACCURATE, Status.ROUND_OFF) and (error := peek(relative)) is not None:
         parts.append(f"The estimate is {error[index]:.1e} against tol = {options.tol:g}.")
     if status.size > 1:
@@ -174,12 +178,16 @@ def solve(job: Job, options: Options, extras: Callable[[Arrays], Arrays] = dict)
     empty = 0 in elements.shape
     if empty:
         # One invalid stand-in gives the results their types.
-        safe = {name: np.zeros(1, x.dtype) + (name not in "ln") for name, x in elements.safe.items()}
+        safe = {
+            name: np.zeros(1, x.dtype) + (name not in "ln") for name, x in elements.safe.items()
+        }
         elements = elements._replace(safe=safe, status=np.array([Status.INVALID_ENERGY], np.int32))
     else:
         raise_first(job, options, elements.status)
     inputs = extras(elements.safe)
-    elements = elements._replace(safe=inputs, status=first(elements.status, inputs.pop("status", 0)))
+    elements = elements._replace(
+        safe=inputs, status=first(elements.status, inputs.pop("status", 0))
+    )
     job = job._replace(elements=elements)
     grid, found, overall = _grid(job, options)
     measured = found

@@ -84,9 +84,17 @@ def _by_energy(measured: Measured, s_matrix: AnyArray, tol: float | None, given:
     remainder = abs(s_matrix[:, -1] - 1).max(1)
     if tol is not None and not given:
         status = first(status, flag(remainder > tol, Status.FEW_PARTIAL_WAVES))
-    elif given and (known := peek(xp.where(status == 0, remainder, 0))) is not None and (known > 1e-3).any():
-        warn(f"The partial-wave sum is cut short: |S - 1| = {known.max():.1e} at l_max. Raise l_max, or leave it out.")
-    error, relative = (x.reshape(shape).max(1) for x in (measured.errors["s_matrix"], measured.relative))
+    elif (
+        given
+        and (known := peek(xp.where(status == 0, remainder, 0))) is not None
+        and (known > 1e-3).any()
+    ):
+        warn(
+            f"The partial-wave sum is cut short: |S - 1| = {known.max():.1e} at l_max. Raise l_max, or leave it out."
+        )
+    error, relative = (
+        x.reshape(shape).max(1) for x in (measured.errors["s_matrix"], measured.relative)
+    )
     return Measured({}, {"s_matrix": error}, relative, status)
 
 
@@ -131,7 +139,9 @@ def elastic(
     spin = np.zeros_like(l) if spin_orbit is None else np.hstack([l / 2, -(l + 1) / 2 * (l > 0)])
     waves = arguments.elements(unit, energy=energies.given["energy"][:, None, None], l=l, spin=spin)
     answer = driver.solve(
-        job._replace(elements=waves, l_max=last), options._replace(throw=False), partial(with_outer_waves, domain)
+        job._replace(elements=waves, l_max=last),
+        options._replace(throw=False),
+        partial(with_outer_waves, domain),
     )
     s_matrix = answer.measured.values["s_matrix"].reshape(waves.shape)
     measured = _by_energy(answer.measured, s_matrix, options.tol, l_max is not None)
@@ -143,8 +153,14 @@ def elastic(
     with jax.core.eval_context() if on_host(flat) else contextlib.nullcontext():
         factors = angular_factors(last, flat)
     fields = cross_sections(s_matrix, k, eta, flat, factors)
-    fields = {name: x.reshape(energies.shape + angles.shape * (x.ndim - 1)) for name, x in fields.items()}
-    fields["s_matrix"] = s_matrix.reshape(energies.shape + waves.shape[1 : 2 if spin_orbit is None else 3])
+    fields = {
+        name: x.reshape(energies.shape + angles.shape * (x.ndim - 1)) for name, x in fields.items()
+    }
+    fields["s_matrix"] = s_matrix.reshape(
+        energies.shape + waves.shape[1 : 2 if spin_orbit is None else 3]
+    )
     failed = measured.status.reshape(energies.shape) != 0
-    common = driver.Answer(measured, answer.grid, energies.shape).common(measured.errors["s_matrix"])
+    common = driver.Answer(measured, answer.grid, energies.shape).common(
+        measured.errors["s_matrix"]
+    )
     return Elastic(**{name: conceal(x, failed) for name, x in fields.items()}, **common)

@@ -23,7 +23,9 @@ def threshold(samples: Samples) -> AnyArray:
     """The limit of the potential at infinity."""
     if not samples.radial:
         return jnp.inf
-    return samples.end_values[1] - (0 if samples.coulomb is None else samples.coulomb / samples.ends[1])
+    return samples.end_values[1] - (
+        0 if samples.coulomb is None else samples.coulomb / samples.ends[1]
+    )
 
 
 def highest(samples: Samples, n: AnyArray, l: AnyArray) -> AnyArray:
@@ -57,7 +59,9 @@ def both_ways(samples: Samples, channel: Channel, checking: AnyArray, function: 
     sides = ((launch(samples, channel, checking), samples.forward), (tail, samples.backward))
     starts, routes = jax.tree.map(lambda *pair: jnp.stack(pair), *sides)
     count = samples.forward.count
-    return jax.vmap(lambda start, route: function(start, route._replace(count=count)))(starts, routes), zeros
+    return jax.vmap(lambda start, route: function(start, route._replace(count=count)))(
+        starts, routes
+    ), zeros
 
 
 def counting_phase(method: Method, energy: AnyArray, args: Any, copies: int = 1) -> AnyArray:
@@ -85,7 +89,9 @@ def counting_phase(method: Method, energy: AnyArray, args: Any, copies: int = 1)
 
     z = lax.stop_gradient(equation(samples, channel))
     here, ahead = z.at(route.window[:, 1]), z.at(route.window[:, -1])
-    span = samples.nodes.r[route.window[:, 1]] if samples.radial else samples.ends[1] - samples.ends[0]
+    span = (
+        samples.nodes.r[route.window[:, 1]] if samples.radial else samples.ends[1] - samples.ends[0]
+    )
     floor = lax.stop_gradient(samples.nodes.step[route.window[:, 1]] / span)[:, None]
     square = abs(here) + abs(ahead - here) / method.block + floor**2
     gap = (left_slope * right_value + right_slope) ** 2 * square
@@ -97,7 +103,9 @@ def counting_phase(method: Method, energy: AnyArray, args: Any, copies: int = 1)
         return jnp.take_along_axis(x, jnp.tile(meeting, copies)[None], axis=0, mode="clip")[0]
 
     scale = jnp.tile(jnp.sqrt(at(square))[: len(meeting)], copies)
-    angles = jnp.arctan(at(left_slope) / scale) + jnp.arctan2(at(right_slope), scale * at(right_value))
+    angles = jnp.arctan(at(left_slope) / scale) + jnp.arctan2(
+        at(right_slope), scale * at(right_value)
+    )
     return jnp.pi * (at(left_nodes + right_nodes) + outside) - angles
 
 
@@ -106,7 +114,9 @@ def _wkb_phase(samples: Samples, method: Method, channel: Channel) -> AnyArray:
     route, z = samples.forward, equation(samples, channel)
     local = z.at(route.window[:, 2 : method.block : 4])
     wavenumber = jnp.where(local < 0, jnp.sqrt(jnp.where(local < 0, -local, 1)), 0)
-    walls = (z.at(route.heads[0, 0]) < 0) * 1.0 + (z.at(route.tails[0, -1]) < 0) * (not samples.radial)
+    walls = (z.at(route.heads[0, 0]) < 0) * 1.0 + (z.at(route.tails[0, -1]) < 0) * (
+        not samples.radial
+    )
     return route.mask.sum(1) @ wavenumber.mean(1) - jnp.pi * (0.5 + walls / 4)
 
 
@@ -125,8 +135,14 @@ def _differences(method: Method, args: Any, limits: Any, detailed: bool, energy:
     if detailed:
         drop = 1e-4 * abs(threshold(samples) - energy) + small if samples.radial else small
         energies, sizes = [*energies, energy, energy], [*sizes, zero - 1e-7, drop]
-        spin, drop = jnp.concatenate([zero, zero, zero + 1e-7, zero]), jnp.pad(-drop, (3 * len(zero), 0))
-        samples, channel = replace(samples, spin_orbit=samples.potential), channel._replace(spin=spin, drop=drop)
+        spin, drop = (
+            jnp.concatenate([zero, zero, zero + 1e-7, zero]),
+            jnp.pad(-drop, (3 * len(zero), 0)),
+        )
+        samples, channel = (
+            replace(samples, spin_orbit=samples.potential),
+            channel._replace(spin=spin, drop=drop),
+        )
     phases = counting_phase(method, jnp.concatenate(energies), (samples, channel, checking), copies)
     phase, *others = phases.reshape(copies, -1)
     # A level in another well adds a step of π, which says nothing about this one.

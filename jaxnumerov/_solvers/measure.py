@@ -76,7 +76,9 @@ class _Run:
 
     def __call__(self, shared: Any, inputs: Arrays) -> Outcome:
         samples, status = cleaned(shared[0])
-        outcome = self.observable.evaluate(samples, Setting(self.method, self.detailed, *shared[1:]), inputs)
+        outcome = self.observable.evaluate(
+            samples, Setting(self.method, self.detailed, *shared[1:]), inputs
+        )
         outcome = outcome._replace(status=first(status, outcome.status))
         return jax.tree.map(lambda x: jax.numpy.broadcast_to(x, inputs["l"].shape), outcome)
 
@@ -101,7 +103,9 @@ def run(
     lanes = lanes_for(len(samples.forward.mask) * observable.footprint)
     # Outside `jit`, one compiled kernel serves with and without an estimate.
     detailed = on_host(shot, inputs) or (tol is not None and shot.refinement == 1)
-    return over_elements(_Run(observable, method, detailed), shared, inputs, lanes, observable.width)
+    return over_elements(
+        _Run(observable, method, detailed), shared, inputs, lanes, observable.width
+    )
 
 
 def _compare(tol: float, outcome: Outcome, check: Outcome) -> Measured:
@@ -112,7 +116,9 @@ def _compare(tol: float, outcome: Outcome, check: Outcome) -> Measured:
             # Twice the change covers any order of convergence from the first up.
             change = abs(outcome.values[name] - check.values[name])
             errors[name] = 2 * change + EPS * outcome.noise * scale
-            relative = xp.maximum(relative, xp.where((change == 0) | xp.isinf(scale), 0, 2 * change / scale))
+            relative = xp.maximum(
+                relative, xp.where((change == 0) | xp.isinf(scale), 0, 2 * change / scale)
+            )
         relative = relative + EPS * outcome.noise
         status = first(
             outcome.status,
@@ -133,7 +139,12 @@ def s_waves(inputs: Arrays) -> AnyArray:
 
 
 def measure(
-    observable: Observable, domain: Domain, inputs: Arrays, method: Method, tol: float | None, grid: Grid
+    observable: Observable,
+    domain: Domain,
+    inputs: Arrays,
+    method: Method,
+    tol: float | None,
+    grid: Grid,
 ) -> Measured:
     solve = partial(run, observable, method, tol=tol)
     if observable.hint:

@@ -64,7 +64,11 @@ def _square(x: AnyArray) -> AnyArray:
 
 @jax.jit
 def cross_sections(
-    s_matrix: AnyArray, k: AnyArray, eta: AnyArray, angles: AnyArray, factors: tuple[AnyArray, AnyArray]
+    s_matrix: AnyArray,
+    k: AnyArray,
+    eta: AnyArray,
+    angles: AnyArray,
+    factors: tuple[AnyArray, AnyArray],
 ) -> dict[str, AnyArray]:
     """Observables from S of shape (energies, l, 1 or 2). `eta` is None without a charge."""
     l = np.arange(s_matrix.shape[1])
@@ -75,7 +79,11 @@ def cross_sections(
     total, point = -2 * area * central.real.sum(-1), jnp.zeros((len(k), len(angles)), complex)
     if eta is not None:
         phase = jnp.exp(2j * coulomb_phases(len(l) - 1, eta))
-        total, eta, half = jnp.where(eta == 0, total, jnp.inf), eta[:, None], jnp.sin(angles / 2) ** 2
+        total, eta, half = (
+            jnp.where(eta == 0, total, jnp.inf),
+            eta[:, None],
+            jnp.sin(angles / 2) ** 2,
+        )
         forward, half = (half == 0) & (eta != 0), jnp.where(half == 0, 1, half)
         point = -eta / (2 * k * half) * jnp.exp(-1j * eta * jnp.log(half)) * phase[:, :1]
         central, flip = central * phase, flip * phase
@@ -83,7 +91,9 @@ def cross_sections(
     differential, rutherford = _square(a) + _square(b), _square(point)
     power = 2 * (a * b.conj()).real / jnp.where(differential == 0, 1, differential)
     if eta is not None:
-        differential, rutherford = (jnp.where(forward, jnp.inf, x) for x in (differential, rutherford))
+        differential, rutherford = (
+            jnp.where(forward, jnp.inf, x) for x in (differential, rutherford)
+        )
     return {
         "differential": differential,
         "analyzing_power": power,

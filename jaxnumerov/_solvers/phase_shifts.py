@@ -11,18 +11,24 @@ from jaxtyping import Array, ArrayLike, Complex, Inexact
 
 from .._core.arrays import AnyArray, as_float, namespace
 from .._core.derivatives import conceal
-from .._core.status import first
 from .._grids.grid import Grid
-from .._grids.planner import Needs
 from .._grids.samples import Samples, Snapshot, lay_out
-from .._grids.terrain import Terrain
-from .._kernel.equation import Channel, cleaned, launch, resolved, singular
+from .._kernel.equation import cleaned, launch
 from .._kernel.solution import shoot, trace
 from .._methods.base import Method
 from .._problems import Radial, domain_of
 from . import arguments, driver
 from .interpolation import Curve, interpolate
-from .matching import absolute_phase, channel_of, match, needs, noise, outer_waves, warn_of_tail, with_outer_waves
+from .matching import (
+    absolute_phase,
+    channel_of,
+    match,
+    needs,
+    noise,
+    outer_waves,
+    warn_of_tail,
+    with_outer_waves,
+)
 from .measure import Arrays, Observable, Outcome, Setting, capacity
 from .results import Result
 
@@ -32,7 +38,9 @@ def _winding(u: AnyArray, du: AnyArray) -> AnyArray:
     turns = jnp.where((u[1:].real < 0) != (u[:-1].real < 0), 1.0, 0.0).sum(0)
     # Absorption turns u clockwise, and emission the other way.
     end, sense = u[-1], jnp.sign((du * u[-1].conj()).imag)
-    return jnp.pi * turns + sense * jnp.arctan(end.imag / jnp.where(end.real == 0, 1e-300, end.real))
+    return jnp.pi * turns + sense * jnp.arctan(
+        end.imag / jnp.where(end.real == 0, 1e-300, end.real)
+    )
 
 
 def evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
@@ -52,7 +60,9 @@ def evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
 
 
 @partial(jax.jit, static_argnums=0)
-def _wavefunction(method: Method, samples: Samples, inputs: Arrays, delta: AnyArray, r: AnyArray) -> Any:
+def _wavefunction(
+    method: Method, samples: Samples, inputs: Arrays, delta: AnyArray, r: AnyArray
+) -> Any:
     samples, _ = cleaned(samples)
     channel, _ = channel_of(samples, method, inputs)
     start = launch(samples, channel)
@@ -63,16 +73,22 @@ def _wavefunction(method: Method, samples: Samples, inputs: Arrays, delta: AnyAr
     # u = (i/2)(H⁻ - S·H⁺), which for a real potential is exp(iδ)(F·cos δ + G·sin δ).
     factor = 1 / (matched.cos - 1j * matched.sin)
     if not jnp.iscomplexobj(solution.u):
-        factor = jnp.sign((factor * jnp.exp(-1j * delta)).real) / jnp.hypot(matched.cos, matched.sin)
+        factor = jnp.sign((factor * jnp.exp(-1j * delta)).real) / jnp.hypot(
+            matched.cos, matched.sin
+        )
     inner = factor * solution.u * jnp.exp(solution.log - solution.end_log - outer["log"])
     inner = interpolate(Curve(samples.nodes.r, inner, start[0], samples.forward), r)
 
-    far, energy, l = jnp.broadcast_arrays(jnp.where(r > r_max, r, r_max)[:, None], inputs["energy"], inputs["l"])
+    far, energy, l = jnp.broadcast_arrays(
+        jnp.where(r > r_max, r, r_max)[:, None], inputs["energy"], inputs["l"]
+    )
     waves = outer_waves((far, *constants), {"energy": energy, "l": l})
     # `sin` underflows under a high barrier, so its scale is applied here, together with G's.
     u, du = solution.end[0], solution.end[1] / outer["k"]
     regular = matched.cos * waves["f"] * jnp.exp(-waves["log"])
-    irregular = (u * outer["df"] - du * outer["f"]) * waves["g"] * jnp.exp(waves["log"] - 2 * outer["log"])
+    irregular = (
+        (u * outer["df"] - du * outer["f"]) * waves["g"] * jnp.exp(waves["log"] - 2 * outer["log"])
+    )
     beyond = jnp.where(waves["status"] == 0, factor * (regular + irregular), jnp.nan)
     return jnp.where((r > r_max)[:, None], beyond, inner).T
 

@@ -74,9 +74,17 @@ def _jost(method: Method, k: AnyArray, args: Any) -> AnyArray:
 def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
     args, jost = (samples, inputs["l"], setting.checking), partial(_jost, setting.method)
     start = jnp.sqrt(inputs["guess"] / samples.kinetic)
-    fixed, start = lax.stop_gradient((args, jnp.where(jnp.isnan(inputs["hint"]), start, inputs["hint"])))
+    fixed, start = lax.stop_gradient(
+        (args, jnp.where(jnp.isnan(inputs["hint"]), start, inputs["hint"]))
+    )
     # Round-off can hold the steps just above rtol, and the halved grid shows how much it matters.
-    root = newton(by_autodiff(lambda k: jost(k, fixed)), start, rtol=10 * setting.rtol, trust=0.15, iterations=50)
+    root = newton(
+        by_autodiff(lambda k: jost(k, fixed)),
+        start,
+        rtol=10 * setting.rtol,
+        trust=0.15,
+        iterations=50,
+    )
     stalled = abs(root.value / root.slope) < 1e-6 * abs(root.x)
     k = implicit(jost, root.x, args)
     energy = samples.kinetic * k**2
@@ -85,7 +93,9 @@ def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
     status = first(status, flag(~(root.found | stalled) | (strayed != 0), Status.NO_ROOT))
     if samples.coulomb is not None:
         status = first(flag(~_covered(samples, start), Status.OUT_OF_RANGE), status)
-        status = first(status, flag(~_covered(samples, k) | (k.real < -k.imag / 4), Status.OUT_OF_RANGE))
+        status = first(
+            status, flag(~_covered(samples, k) | (k.real < -k.imag / 4), Status.OUT_OF_RANGE)
+        )
     values = {"energy": energy, "width": -2 * energy.imag, "k": root.x}
     noise = 16 + jnp.where(root.found, 0, abs(root.value / root.slope / root.x) / 1e-16)
     return Outcome(values, {"energy": abs(energy), "width": abs(energy)}, status, noise)

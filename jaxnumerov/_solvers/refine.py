@@ -47,10 +47,16 @@ def refine(
         measured = measure(grid, inputs)
         before, excess = excess, _excess(measured, tol)
         # An error that is small already, and that more steps hardly lower, is round-off.
-        stalled = (excess >= before / factor) & (excess * tol < 1e-5) & (factor > 1.3 or tol < 1e-11)
+        stalled = (
+            (excess >= before / factor) & (excess * tol < 1e-5) & (factor > 1.3 or tol < 1e-11)
+        )
         open_ = (excess > 1) & ~stalled
-        if _failures(measured) <= _failures(best[1]) and (open_.any() or not stalled.all() or _failures(best[1])):
+        if _failures(measured) <= _failures(best[1]) and (
+            open_.any() or not stalled.all() or _failures(best[1])
+        ):
             best = grid, measured
     grid, measured = best
     spent = (measured.status == Status.INACCURATE) & (grid.steps < MAX_STEPS * 0.99)
-    return grid, measured._replace(status=np.where(spent, np.int32(Status.ROUND_OFF), measured.status))
+    return grid, measured._replace(
+        status=np.where(spent, np.int32(Status.ROUND_OFF), measured.status)
+    )

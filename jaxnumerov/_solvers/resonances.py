@@ -97,7 +97,14 @@ _SEARCH = replace(_RESONANCES, width=256)
 
 def _with_bracket(known: Arrays, inputs: Arrays) -> Arrays:
     blank = np.full(len(inputs["l"]), np.nan)
-    return {"below": blank, "above": blank, "target": blank, "probe": np.zeros_like(blank), **inputs, **known}
+    return {
+        "below": blank,
+        "above": blank,
+        "target": blank,
+        "probe": np.zeros_like(blank),
+        **inputs,
+        **known,
+    }
 
 
 def _needs(reach: float, terrain: Terrain, inputs: Arrays) -> Needs:
@@ -145,7 +152,9 @@ def resonances(
     return _result(answer)
 
 
-def _search(domain: Domain, options: arguments.Options, window: np.ndarray, l: Any) -> tuple[Crossings, Grid]:
+def _search(
+    domain: Domain, options: arguments.Options, window: np.ndarray, l: Any
+) -> tuple[Crossings, Grid]:
     quiet = options._replace(throw=False)
 
     def probe(energy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -158,7 +167,10 @@ def _search(domain: Domain, options: arguments.Options, window: np.ndarray, l: A
         fatal = ~np.isin(status, [Status.OK, Status.ROUND_OFF])
         if fatal.any():
             cause = Status(int(status[fatal][0]))
-            raise failure(cause, f"The search failed at energy = {energy[fatal][0]:.10g}, l = {l}. {cause.message}")
+            raise failure(
+                cause,
+                f"The search failed at energy = {energy[fatal][0]:.10g}, l = {l}. {cause.message}",
+            )
         return answer.measured.values["excess"], answer.measured.values["slope"]
 
     return crossings(probe, *window, finest=max(1e-7, 100 * (options.tol or 0))), quiet.grid
@@ -187,9 +199,13 @@ def find_resonances(
     """
     given = [peek(as_float(x, name)) for name, x in (("e_min", e_min), ("e_max", e_max), ("l", l))]
     if staging() or any(x is None for x in given):
-        raise ValueError("find_resonances needs concrete values. Under jit or vmap, use resonances.")
+        raise ValueError(
+            "find_resonances needs concrete values. Under jit or vmap, use resonances."
+        )
     if any(x.ndim for x in given):
-        raise ValueError("e_min, e_max and l must be scalars: each window has its own number of roots.")
+        raise ValueError(
+            "e_min, e_max and l must be scalars: each window has its own number of roots."
+        )
     window = np.array(given[:2])
     if not 0 < window[0] < window[1] < np.inf:
         raise ValueError(f"The energy window must have 0 < e_min < e_max < inf, but is {window}.")

@@ -60,7 +60,9 @@ def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
         "length": abs(length),
         "effective_range": jnp.where(free, jnp.inf, jnp.maximum(abs(effective_range), least)),
     }
-    return Outcome({"length": length, "effective_range": effective_range, "free": free}, scales, status)
+    return Outcome(
+        {"length": length, "effective_range": effective_range, "free": free}, scales, status
+    )
 
 
 _LENGTH = Observable(_evaluate, footprint=256, width=1)

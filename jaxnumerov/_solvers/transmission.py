@@ -38,7 +38,9 @@ class Transmission(Result):
 
 def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
     assert samples.backward is not None
-    channel, status = resolved(samples, Channel(inputs["energy"], inputs["l"]), setting.method.reach)
+    channel, status = resolved(
+        samples, Channel(inputs["energy"], inputs["l"]), setting.method.reach
+    )
     squares = (channel.energy - samples.end_values[:, None] + 0j) / samples.kinetic
     arrives = (inputs["energy"] > samples.end_values[0].real) | (status != 0)
     left = jnp.sqrt(jnp.where(squares[0].real > 0, squares[0], 1))
@@ -57,7 +59,11 @@ def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
         "r": reflected / incident * jnp.exp(2j * left.real * low),
     }
     size = lax.stop_gradient(abs(size))
-    scales = {"probability": 1.0, "r": 1.0, "t": 1.0 if samples.general else jnp.clip(size, _SMALLEST, 1)}
+    scales = {
+        "probability": 1.0,
+        "r": 1.0,
+        "t": 1.0 if samples.general else jnp.clip(size, _SMALLEST, 1),
+    }
     blurred = flag(capped(samples, channel) & (size > 1e-10) & (right.real > 0), Status.COARSE_GRID)
     status = first(flag(~arrives, Status.INVALID_ENERGY), status, blurred)
     noise = 16 + 4 * lax.stop_gradient(abs(left * low) + abs(right.real * high))

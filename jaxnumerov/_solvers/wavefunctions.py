@@ -56,11 +56,22 @@ def remember(job: driver.Job, answer: driver.Answer) -> Levels:
     if not domain.radial:
         mirrored = evaluate(domain.potential, domain.ends[0] + domain.ends[1] - shot.nodes.r)
         size = abs(shot.potential) + abs(shot.potential).min()
-        symmetric = (abs(mirrored - shot.potential) <= 1e-13 * size + 1e-14 * abs(answer.measured.values["energy"]).sum()).all()
+        symmetric = (
+            abs(mirrored - shot.potential)
+            <= 1e-13 * size + 1e-14 * abs(answer.measured.values["energy"]).sum()
+        ).all()
     elif domain.coulomb is not None and (nodes := peek(inputs["n"] + inputs["l"])) is not None:
         steps = rung(int(128 * nodes.max(initial=0)), steps, 2)
     measured = answer.measured
-    return Levels(shot, measured.values["energy"], inputs["n"], inputs["l"], measured.status == 0, symmetric, min(steps, 2**20))
+    return Levels(
+        shot,
+        measured.values["energy"],
+        inputs["n"],
+        inputs["l"],
+        measured.status == 0,
+        symmetric,
+        min(steps, 2**20),
+    )
 
 
 def _extended(levels: Levels, block: int) -> Samples:
@@ -69,10 +80,19 @@ def _extended(levels: Levels, block: int) -> Samples:
     traced = not on_host(levels)
     if not shot.radial:
         return lay_out(shot, block, capacity(shot.counts, block, traced), two_way=True)
-    xp, r_max, charge = namespace(levels), shot.edges[-1], 0.0 if shot.coulomb is None else shot.coulomb
+    xp, r_max, charge = (
+        namespace(levels),
+        shot.edges[-1],
+        0.0 if shot.coulomb is None else shot.coulomb,
+    )
     limit = shot.end_values[1] - charge / r_max
-    square = xp.where(levels.ok, xp.maximum((limit - levels.energy) / shot.kinetic, 1e-24 / r_max**2), np.nan)
-    slow, fast = (xp.where(levels.ok.any(), x, 1 / r_max**2) for x in (xp.where(levels.ok, square, np.inf).min(), xp.where(levels.ok, square, 0).max()))
+    square = xp.where(
+        levels.ok, xp.maximum((limit - levels.energy) / shot.kinetic, 1e-24 / r_max**2), np.nan
+    )
+    slow, fast = (
+        xp.where(levels.ok.any(), x, 1 / r_max**2)
+        for x in (xp.where(levels.ok, square, np.inf).min(), xp.where(levels.ok, square, 0).max())
+    )
     near = xp.minimum(r_max, fast**-0.5)
     far = near + _TAIL_DEPTH * slow**-0.5 + 2 * xp.maximum(-charge, 0) / (shot.kinetic * slow)
     near, far = lax.stop_gradient((near, far)) if traced else (near, far)
@@ -85,7 +105,9 @@ def _extended(levels: Levels, block: int) -> Samples:
     return replace(samples, ends=ends, end_values=values[np.array([-1, -1])], coulomb=None)
 
 
-def _energies(method: Method, samples: Samples, channel: Channel, n: AnyArray) -> tuple[Channel, AnyArray]:
+def _energies(
+    method: Method, samples: Samples, channel: Channel, n: AnyArray
+) -> tuple[Channel, AnyArray]:
     """The channel at its levels to full precision, tilted where they are unresolved; and success."""
     samples, channel = lax.stop_gradient((samples, channel))
 
@@ -123,12 +145,17 @@ def _with_parity(curve: Curve, centre: AnyArray, n: AnyArray) -> AnyArray:
     return u * jnp.where(abs(own) > abs(size) / 2, jnp.sign(own * size), jnp.sign(size))
 
 
-def _orthonormal(u: AnyArray, weights: AnyArray, channel: Channel, n: AnyArray, ok: AnyArray) -> AnyArray:
+def _orthonormal(
+    u: AnyArray, weights: AnyArray, channel: Channel, n: AnyArray, ok: AnyArray
+) -> AnyArray:
     """Symmetric orthogonalisation among close levels, by the Newton–Schulz iteration."""
     u = u * lax.rsqrt(weights @ u**2)
     if len(n) > 2048:
         return u
-    energy, alike = lax.stop_gradient(channel.energy), (channel.l[:, None] == channel.l) & ok[:, None] & ok
+    energy, alike = (
+        lax.stop_gradient(channel.energy),
+        (channel.l[:, None] == channel.l) & ok[:, None] & ok,
+    )
     same = alike & (n[:, None] == n)
     close = alike & ~same & (abs(energy[:, None] - energy) <= _CLOSE * abs(energy).max())
     share, unit = 1 / jnp.maximum(same.sum(0), 1), jnp.eye(len(n))
@@ -143,7 +170,15 @@ def _orthonormal(u: AnyArray, weights: AnyArray, channel: Channel, n: AnyArray, 
 
 
 @partial(jax.jit, static_argnums=0)
-def _solve(method: Method, samples: Samples, energy: AnyArray, n: AnyArray, l: AnyArray, ok: AnyArray, symmetric: AnyArray) -> States:
+def _solve(
+    method: Method,
+    samples: Samples,
+    energy: AnyArray,
+    n: AnyArray,
+    l: AnyArray,
+    ok: AnyArray,
+    symmetric: AnyArray,
+) -> States:
     samples, _ = cleaned(samples)
     r, (low, high) = samples.nodes.r, samples.ends
     centre = (low + high) / 2
@@ -151,7 +186,9 @@ def _solve(method: Method, samples: Samples, energy: AnyArray, n: AnyArray, l: A
     place = lax.stop_gradient((r - centre) / (high - low))
     shape = jnp.where(symmetric, 4 * place**2, place)
     if samples.radial:
-        shape = lax.stop_gradient(jnp.minimum(r / r[samples.forward.heads[0, jnp.argmax(samples.forward.closes)]], 1) - 1)
+        shape = lax.stop_gradient(
+            jnp.minimum(r / r[samples.forward.heads[0, jnp.argmax(samples.forward.closes)]], 1) - 1
+        )
     samples = replace(samples, spin_orbit=shape)
     channel, found = _energies(method, samples, Channel(energy, l, 0 * energy), n)
     energy = implicit(partial(counting_phase, method), channel.energy, (samples, channel, False))
@@ -161,10 +198,14 @@ def _solve(method: Method, samples: Samples, energy: AnyArray, n: AnyArray, l: A
     u = curve.u
     if not samples.radial:
         u = u + lax.stop_gradient(jnp.where(symmetric, _with_parity(curve, centre, n) - u, 0))
-    weights = (samples.weights * samples.nodes.step).at[0].add(jnp.where(samples.from_zero, 0, r[0]))
+    weights = (
+        (samples.weights * samples.nodes.step).at[0].add(jnp.where(samples.from_zero, 0, r[0]))
+    )
     square = (samples.end_values[1] - energy) / samples.kinetic
     decay = jnp.sqrt(jnp.where(samples.radial & (square > 0), square, 1 / (high - low) ** 2))
-    return States(curve._replace(u=_orthonormal(u, weights, channel, n, ok & found)), weights, decay, found)
+    return States(
+        curve._replace(u=_orthonormal(u, weights, channel, n, ok & found)), weights, decay, found
+    )
 
 
 def solve(levels: Levels, method: Method) -> States:

@@ -83,7 +83,10 @@ def riccati_bessel(l: AnyArray, rho: AnyArray) -> Standing:
     raised, factor = rho >= l, jnp.exp(jnp.minimum(size + log, 100))
     u, du = _downward(l, zero, rho, ~raised)
     wronskian = jnp.where(raised, 1, du * g - u * dg)
-    f, df = jnp.where(raised, f * factor, u / wronskian), jnp.where(raised, df * factor, du / wronskian)
+    f, df = (
+        jnp.where(raised, f * factor, u / wronskian),
+        jnp.where(raised, df * factor, du / wronskian),
+    )
     return Standing(f, df, g, dg, log)
 
 

@@ -1,0 +1,114 @@
+"""The residuals of a model as a function of its free parameters, and their linear algebra."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core import fitting_mode
+from .._core.arrays import AnyArray, namespace
+from .parameters import Layout
+
+#: Singular values of the scaled Jacobian below this fraction of the largest count as zero.
+_DEGENERATE = 1e-7
+
+
+class Target(NamedTuple):
+    """The arrays of a fit."""
+
+    #: All parameters, of which the free ones are replaced.
+    start: AnyArray
+    data: AnyArray
+    sigma: AnyArray
+
+
+def standardise(prediction: AnyArray, target: Target) -> AnyArray:
+    """Real residuals in units of sigma."""
+    scaled = ((prediction - target.data) / target.sigma).ravel()
+    return (
+        namespace(scaled).concatenate([scaled.real, scaled.imag])
+        if np.iscomplexobj(scaled)
+        else scaled
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The static part of a fit. Equal ones share compiled code."""
+
+    model: Callable[[Any], Any]
+    layout: Layout
+    free: tuple[int, ...]
+    grids: tuple[Any, ...]
+
+    def __hash__(self) -> int:
+        return hash((self.layout.names, self.free, self.grids))
+
+    def __eq__(self, other: Any) -> bool:
+        same = self.model is other.model or (
+            hasattr(self.model, "__self__") and self.model == other.model
+        )
+        return bool(same) and (self.layout, self.free, self.grids) == (
+            other.layout,
+            other.free,
+            other.grids,
+        )
+
+    def params(self, x: AnyArray, target: Target) -> Any:
+        return self.layout.build(jnp.asarray(target.start).at[np.array(self.free)].set(x))
+
+    def residuals(self, x: AnyArray, target: Target) -> AnyArray:
+        with fitting_mode.replaying(self.grids):
+            return standardise(jnp.asarray(self.model(self.params(x, target))), target)
+
+    def linearise(self, x: AnyArray, target: Target) -> tuple[AnyArray, AnyArray]:
+        """The residuals and their Jacobian, in the cheaper mode."""
+        mode = jax.jacfwd if len(x) <= 2 * target.data.size else jax.jacrev
+        return mode(lambda x: (self.residuals(x, target),) * 2, has_aux=True)(x)[::-1]
+
+
+class Point(NamedTuple):
+    x: np.ndarray
+    residuals: np.ndarray
+    jacobian: np.ndarray
+
+    @property
+    def chi2(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+
+def column_sizes(jacobian: np.ndarray) -> np.ndarray:
+    sizes = np.linalg.norm(jacobian, axis=0)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _decomposed(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The significant part of the SVD of the Jacobian with unit columns."""
+    u, s, vt = np.linalg.svd(jacobian / column_sizes(jacobian), full_matrices=False)
+    kept = s > _DEGENERATE * s.max(initial=0)
+    return u[:, kept], s[kept], vt[kept]
+
+
+def pressed(point: Point, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The parameters that sit at a bound and would go past it."""
+    gradient = point.residuals @ point.jacobian
+    return np.where(gradient > 0, point.x <= low, point.x >= high)
+
+
+def remaining_gain(point: Point, low: np.ndarray, high: np.ndarray) -> float:
+    """By how much a Gauss–Newton step would lower χ²."""
+    u = _decomposed(point.jacobian[:, ~pressed(point, low, high)])[0]
+    return float(np.sum((point.residuals @ u) ** 2))
+
+
+def covariance(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(JᵀJ)⁻¹, and which parameters the data leave undetermined. Their variance is infinite."""
+    _, s, vt = _decomposed(jacobian)
+    root = vt / s[:, None] / column_sizes(jacobian)
+    matrix, loose = root.T @ root, 1 - np.sum(vt**2, axis=0) > 1e-6
+    matrix[loose[:, None] | loose] = np.nan
+    matrix[loose, loose] = np.inf
+    return matrix, loose

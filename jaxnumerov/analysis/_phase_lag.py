@@ -1,0 +1,109 @@
+"""Coefficients, the characteristic polynomial and the phase lag."""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.jet import jet
+from jaxtyping import Array, ArrayLike, Inexact
+
+from .._core.arrays import AnyArray, as_float, require_x64
+from .._methods import four_step, resolve
+from .._methods.base import Method
+from .._methods.two_step import Coefficients, TwoStep
+
+
+class FourStepCoefficients(NamedTuple):
+    """The weights of f[n], f[n±1] and f[n±2]."""
+
+    b0: AnyArray
+    b1: AnyArray
+    b2: AnyArray
+
+
+def coefficients(method: str | Method, H: ArrayLike) -> Coefficients | FourStepCoefficients:
+    """The fields `a0`, `b0`, `b1`, `c1` and `a0b1`, each of the shape of H, which may be complex.
+
+    The scheme is in `integrate`. The four-step method has `b0`, `b1` and `b2` instead.
+
+    >>> print(f"{jn.analysis.coefficients('pl4', 0.0).a0:.6f}")
+    0.005000
+    """
+    require_x64()
+    scheme, z = resolve(method), -(jnp.asarray(as_float(H, "H", allow_complex=True)) ** 2)
+    if isinstance(scheme, TwoStep):
+        return scheme.coefficients(z)
+    b = four_step.weight(z)
+    return FourStepCoefficients(0.5 + 6 * b, 1.25 - 4 * b, b)
+
+
+def characteristic(c: Coefficients | FourStepCoefficients, s: AnyArray) -> list[AnyArray]:
+    """A0, A1, …: the factors of y[n], y[n±1], … for y″ = -s²y."""
+    square = s * s
+    if isinstance(c, FourStepCoefficients):
+        return [square * c.b0, square * c.b1 - 1, 1 + square * c.b2]
+    return [c.c1 + square * (c.b1 - 2 * square * c.a0b1), 1 + square * (c.b0 + square * c.a0b1)]
+
+
+def lag_parts(c: Coefficients | FourStepCoefficients, s: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The numerator and the denominator of the phase lag."""
+    first, *rest = characteristic(c, s)
+    top = first + sum(2 * a * jnp.cos(j * s) for j, a in enumerate(rest, 1))
+    return top, sum(2 * j * j * a for j, a in enumerate(rest, 1))
+
+
+def derivatives(
+    function: Callable[[AnyArray], AnyArray], s: AnyArray, order: int
+) -> list[AnyArray]:
+    """An elementwise function and its derivatives up to `order`, by Taylor-mode autodiff."""
+    if order == 0:
+        return [function(s)]
+    value, rest = jet(function, (s,), ([jnp.ones_like(s), *[jnp.zeros_like(s)] * (order - 1)],))
+    return [value, *rest]
+
+
+@partial(jax.jit, static_argnums=2)
+def _lag(c: Any, s: AnyArray, order: int) -> AnyArray:
+    return derivatives(lambda s: operator.truediv(*lag_parts(c, s)), s, order)[-1]
+
+
+def phase_lag(
+    method: str | Method, H: ArrayLike, derivative: int = 0, *, s: ArrayLike | None = None
+) -> Inexact[Array, "..."]:
+    """(A0 + 2·Σ A_j·cos js)/(2·Σ j²A_j), or its derivative by s with the coefficients held at H.
+
+    `s` defaults to H, and broadcasts with it.
+
+    >>> [bool(abs(jn.analysis.phase_lag("pl2", 1.0, k)) < 1e-14) for k in range(3)]
+    [True, True, False]
+    """
+    if operator.index(derivative) < 0:
+        raise ValueError(f"derivative must not be negative, but is {derivative}.")
+    fitted, actual = (
+        as_float(x, "H and s", allow_complex=True) for x in (H, H if s is None else s)
+    )
+    fitted, actual = jnp.broadcast_arrays(fitted, actual + 0 * fitted)
+    return _lag(coefficients(method, fitted), actual, derivative)
+
+
+def phase_lag_order(method: str | Method, ratio: float = 1.0) -> tuple[float, float]:
+    """(q, c) in phase lag = -c·s^(q+2) + …, for coefficients fitted at H = ratio·s.
+
+    A method that is exact there gives (inf, 0).
+
+    >>> q, c = jn.analysis.phase_lag_order("numerov")
+    >>> q, round(1 / c)
+    (4, 480)
+    """
+    # Cauchy's integral gives the Taylor coefficients without cancellation.
+    radius = 0.9 / max(abs(ratio), 1.0)
+    s = radius * np.exp(2j * np.pi * np.arange(64) / 64)
+    terms = np.fft.fft(np.asarray(phase_lag(method, ratio * s, s=s))).real / 64
+    for power in np.flatnonzero(abs(terms[:24]) > 1e-14):
+        return int(power) - 2, float(-terms[power] / radius**power)
+    return math.inf, 0.0

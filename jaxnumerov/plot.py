@@ -1,0 +1,213 @@
+"""Pictures of problems and results. Each function takes axes, or makes them, and returns them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+from matplotlib.axes import Axes
+
+from ._fit.result import Fit
+from ._grids.samples import evaluate as _evaluate
+from ._methods import resolve as _resolve
+from ._methods.base import Method
+from ._problems import Line, Radial
+from ._problems import domain_of as _domain_of
+from ._solvers.bound_states import BoundStates
+from ._solvers.elastic import Elastic
+from ._solvers.phase_shifts import PhaseShifts
+from ._solvers.resonances import Resonances
+from .analysis import is_periodic as _is_periodic
+
+__all__ = ["angular_distribution", "fit", "phase_shifts", "potential", "stability"]
+
+
+def _subplots(*args: Any, **kwargs: Any) -> Any:
+    from matplotlib import pyplot
+
+    return pyplot.subplots(*args, layout="constrained", **kwargs)[1]
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return _subplots() if ax is None else ax
+
+
+def _curves(ax: Axes, x: np.ndarray, y: np.ndarray, labels: Sequence[str] | None) -> None:
+    """One line for each row of `y`, whose last axis goes with `x`."""
+    order = np.argsort(x)
+    lines = ax.plot(x[order], y.reshape(-1, len(x)).T[order], marker="o" if len(x) < 8 else "")
+    if labels is not None and len(lines) <= 12:
+        for line, label in zip(lines, labels, strict=True):
+            line.set_label(label)
+        _legend(ax)
+
+
+def _legend(ax: Axes) -> None:
+    for text in ax.legend().get_texts():
+        text.set_parse_math(False)
+
+
+def potential(
+    problem: Radial | Line, states: BoundStates | None = None, *, l: int = 0, ax: Axes | None = None
+) -> Axes:
+    """The potential with the barrier of `l`, and any `states` drawn at the height of their levels.
+
+    >>> problem = jn.Radial(jn.potentials.WoodsSaxon(), 15.0)
+    >>> jn.plot.potential(problem).get_xlabel()
+    'r'
+    """
+    ax, domain = _axes(ax), _domain_of(problem, Radial, Line)
+    low, high = map(float, domain.ends)
+
+    def curve(r: np.ndarray) -> np.ndarray:
+        return np.asarray(_evaluate(domain.potential, r)) + (
+            l and domain.kinetic * l * (l + 1) / r**2
+        )
+
+    levels = np.zeros(0) if states is None else np.asarray(states.energy).ravel()
+    shown = np.isfinite(levels)
+    if states is not None and shown.any():
+        # Frame the region that the states occupy.
+        share = np.geomspace(1e-5, 1, 1500) if domain.radial else np.linspace(0, 1, 1500)
+        r = low + (high - low) * share
+        size = abs(np.asarray(states.wavefunction(r)).reshape(-1, len(r))[shown])
+        occupied = r[(size > 0.03 * size.max(1, keepdims=True)).any(0)]
+        margin = 0.12 * np.ptp(occupied)
+        low, high = max(low, occupied[0] - margin), min(high, occupied[-1] + margin)
+    r = np.linspace(low, high, 1501)[1:]
+    v = curve(r)
+    ax.plot(r, v.real, color="black", label="Re V" if np.iscomplexobj(v) else "V")
+    if np.iscomplexobj(v):
+        ax.plot(r, v.imag, color="black", linestyle="--", label="Im V")
+    if states is not None and shown.any():
+        levels, u = levels[shown], np.asarray(states.wavefunction(r)).reshape(-1, len(r))[shown]
+        span = max(
+            np.ptp(levels), levels.max() - np.quantile(v.real, 0.02), 1e-3 * abs(levels).max()
+        )
+        height = 0.45 * span / max(len(levels), 3)
+        for index, (level, wave) in enumerate(
+            zip(levels, u / abs(u).max(1, keepdims=True), strict=True)
+        ):
+            visible = np.flatnonzero(abs(wave) > 0.005)
+            part = slice(visible[0], visible[-1] + 1)
+            ax.plot(r[part][[0, -1]], [level, level], color="0.75", linewidth=0.6)
+            ax.plot(
+                r[part],
+                level + height * wave[part],
+                color="C0",
+                linewidth=1,
+                label=None if index else "states",
+            )
+        bottom = max(v.real.min(), levels.min() - 1.5 * span) - 0.05 * span
+        ax.set_ylim(min(bottom, levels.min() - 1.2 * height), levels.max() + 0.3 * span)
+    elif np.ptp(v.real) > 20 * np.ptp(bulk := np.quantile(v.real, [0.0, 0.5, 0.85])) > 0:
+        ax.set_ylim(bulk[0] - 0.1 * np.ptp(bulk), bulk[2] + 1.5 * np.ptp(bulk))
+    ax.set(xlabel="r" if domain.radial else "x", ylabel="energy", xlim=(low, high))
+    if len(ax.get_legend_handles_labels()[0]) > 1:
+        _legend(ax)
+    return ax
+
+
+def phase_shifts(
+    energy: ArrayLike,
+    result: PhaseShifts | ArrayLike,
+    *,
+    resonances: Resonances | None = None,
+    labels: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Re δ/π against the 1-D `energy`, from a result or an array that has it as its last axis.
+
+    `resonances` are marked on the first curve.
+
+    >>> energy = np.linspace(1.0, 50.0, 16)
+    >>> result = jn.phase_shifts(jn.Radial(jn.potentials.WoodsSaxon(), 15.0), energy)
+    >>> len(jn.plot.phase_shifts(energy, result).lines)
+    1
+    """
+    ax, x = _axes(ax), np.ravel(np.asarray(energy))
+    turns = np.asarray(result.delta if isinstance(result, PhaseShifts) else result).real / np.pi
+    _curves(ax, x, turns, labels)
+    if resonances is not None and resonances.energy.size:
+        roots, order = np.ravel(resonances.energy), np.argsort(x)
+        heights = np.floor(np.interp(roots, x[order], turns.reshape(-1, len(x))[0, order])) + 0.5
+        ax.plot(roots, heights, "o", color="C3", label="δ = π/2 (mod π)")
+        _legend(ax)
+    ax.set(xlabel="energy", ylabel="phase shift δ/π")
+    return ax
+
+
+def angular_distribution(
+    angles: ArrayLike,
+    result: Elastic,
+    *,
+    ratio: bool | None = None,
+    labels: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """dσ/dΩ against the 1-D `angles` in radians. `ratio` divides by Rutherford's; by default, if charged.
+
+    >>> angles = np.linspace(0.1, 3.0, 30)
+    >>> result = jn.elastic(jn.Radial(jn.potentials.Gaussian(-1.0, 1.0), 6.0), 2.0, angles)
+    >>> jn.plot.angular_distribution(angles, result).get_yscale()
+    'log'
+    """
+    ax, y, rutherford = _axes(ax), np.asarray(result.differential), np.asarray(result.rutherford)
+    ratio = bool((rutherford > 0).any()) if ratio is None else ratio
+    with np.errstate(invalid="ignore"):
+        _curves(
+            ax, np.degrees(np.ravel(np.asarray(angles))), y / rutherford if ratio else y, labels
+        )
+    label = "σ / σ(Rutherford)" if ratio else "dσ/dΩ (length²/sr)"
+    ax.set(
+        xlabel="centre-of-mass angle (degrees)",
+        ylabel=label,
+        yscale="log" if (y > 0).any() else "linear",
+    )
+    return ax
+
+
+def fit(x: ArrayLike, result: Fit, *, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    """The data and the fitted model against `x`, over the residuals. `ax` is a pair of axes.
+
+    >>> x = np.arange(4.0)
+    >>> top, bottom = jn.plot.fit(x, jn.fit(lambda a: a * x, 1.0, [0.1, 1.9, 4.2, 5.9], 0.1))
+    >>> bottom.get_ylabel()
+    'residual / σ'
+    """
+    axes = _subplots(2, 1, sharex=True, height_ratios=[3, 1]) if ax is None else ax
+    (top, bottom), points = axes, np.ravel(np.asarray(x))
+    order = np.argsort(points)
+    fields = (result.data, result.sigma, result.prediction, result.residuals)
+    rows = (np.asarray(field).real.reshape(-1, len(points))[:, order] for field in fields)
+    for index, (data, sigma, prediction, residuals) in enumerate(zip(*rows, strict=True)):
+        color, first = f"C{index}", index == 0
+        top.errorbar(
+            points[order], data, sigma, fmt="o", ms=3, color=color, label="data" if first else None
+        )
+        top.plot(
+            points[order], prediction, color=color, linewidth=1, label="fit" if first else None
+        )
+        bottom.plot(points[order], residuals, "o", ms=3, color=color)
+    bottom.axhline(0, color="0.6", linewidth=0.8)
+    top.set_ylabel("value")
+    bottom.set(xlabel="x", ylabel="residual / σ")
+    _legend(top)
+    return axes
+
+
+def stability(method: str | Method, limit: float = 10.0, *, ax: Axes | None = None) -> Axes:
+    """The s–H plane up to `limit`, shaded where the method is not periodic.
+
+    >>> jn.plot.stability("pl4").get_title()
+    'pl4'
+    """
+    ax, values = _axes(ax), np.linspace(limit / 700, limit, 700)
+    unstable = ~np.asarray(_is_periodic(method, values[:, None], values))
+    ax.imshow(unstable, origin="lower", extent=(0, limit, 0, limit), cmap="Greys", vmin=0, vmax=2.2)
+    ax.fill([], [], color="0.62", label="unstable")
+    ax.plot([0, limit], [0, limit], color="C3", linewidth=0.8, label="H = s")
+    ax.set(xlabel="s (true frequency × h)", ylabel="H (fitted frequency × h)")
+    ax.set_title(_resolve(method).name, parse_math=False)
+    ax.legend(loc="upper left")
+    return ax

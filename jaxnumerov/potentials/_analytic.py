@@ -1,0 +1,221 @@
+"""Potentials with a formula."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.arrays import AnyArray, as_float, on_host, peek
+from ._base import Potential
+
+
+def _parameter(default: Any = dataclasses.MISSING) -> Any:
+    """A field that turns an integer into a float, which `grad` needs."""
+
+    def convert(value: Any) -> Any:
+        return float(value) if isinstance(value, int | np.integer) else value
+
+    return eqx.field(default=default, converter=convert)
+
+
+class _Formula(Potential):
+    def __check_init__(self) -> None:
+        for name in ("radius", "diffuseness", "width", "range", "r_e", "alpha"):
+            value = peek(as_float(getattr(self, name, 1.0), name))
+            if value is not None and not (value > 0).all():
+                raise ValueError(f"{name} of {type(self).__name__} must be positive, not {value}.")
+
+    def __call__(self, r: AnyArray) -> AnyArray:
+        xp = np if on_host(self, r) and not isinstance(r, jax.Array) else jnp
+        return self._at(xp.asarray(r) * 1.0, xp)
+
+    def _at(self, r: AnyArray, xp: Any) -> AnyArray:
+        raise NotImplementedError
+
+
+def _fermi(
+    r: AnyArray, radius: AnyArray, diffuseness: AnyArray, xp: Any
+) -> tuple[AnyArray, AnyArray]:
+    """f and f·(1 - f), from an exponential that cannot overflow."""
+    x = (r - radius) / diffuseness
+    small = xp.exp(xp.where(x > 0, -x, x))
+    return xp.where(x > 0, small, 1) / (1 + small), small / (1 + small) ** 2
+
+
+class WoodsSaxon(_Formula):
+    """The test potential of Anastassi, Vlachos and Simos: strength·[f - f(1 - f)/diffuseness].
+
+    f = 1/(1 + exp((r - radius)/diffuseness)). The second term is a barrier at the rim; for the
+    plain nuclear form, use `WoodsSaxonVolume`.
+
+    >>> print(f"{jn.potentials.WoodsSaxon()(7.0):.4f}")
+    -4.1667
+    """
+
+    strength: AnyArray = _parameter(-50.0)
+    radius: AnyArray = _parameter(7.0)
+    diffuseness: AnyArray = _parameter(0.6)
+
+    def _at(self, r: AnyArray, xp: Any) -> AnyArray:
+        volume, surface = _fermi(r, self.radius, self.diffuseness, xp)
+        return self.strength * (volume - surface / self.diffuseness)
+
+
+class _Nuclear(_Formula):
+    strength: AnyArray = _parameter()
+    radius: AnyArray = _parameter()
+    diffuseness: AnyArray = _parameter()
+
+
+class WoodsSaxonVolume(_Nuclear):
+    """strength·f, with f = 1/(1 + exp((r - radius)/diffuseness)).
+
+    >>> print(jn.potentials.WoodsSaxonVolume(-50 - 4j, 6.0, 0.6)(6.0))
+    (-25-2j)
+    """
+
+    def _at(self, r: AnyArray, xp: Any) -> AnyArray:
+        return self.strength * _fermi(r, self.radius, self.diffuseness, xp)[0]
+
+
+class WoodsSaxonSurface(_Nuclear):
+    """4·strength·f(1 - f), which equals `strength` at `radius`; f is as in `WoodsSaxonVolume`.
+
+    >>> print(jn.potentials.WoodsSaxonSurface(-8j, 6.0, 0.6)(6.0).imag)
+    -8.0
+    """
+
+    def _at(self, r: AnyArray, xp: Any) -> AnyArray:
+        return 4 * self.strength * _fermi(r, self.radius, self.diffuseness, xp)[1]
+
+
+class WoodsSaxonSpinOrbit(_Nuclear):
+    """4·strength·f(1 - f)/(diffuseness·r), the factor of l·s for `elastic`'s `spin_orbit`.
+
+    The 4 is 2(ħ/m_π c)² in fm², so with r in fm, `strength` is the usual -V_so.
+
+    >>> print(jn.potentials.WoodsSaxonSpinOrbit(-6.0, 6.0, 0.5)(6.0))
+    -2.0
+    """
+
+    def _at(self, r: AnyArray, xp: Any) -> AnyArray:
+        surface = _fermi(r, self.radius, self.diffuseness, xp)[1]
+        return 4 * self.strength * surface / (self.diffuseness * r)
+
+
+class PointCharge(_Formula):
+    """strength/r; see `units.coulomb`.
+
+    >>> hydrogen = jn.Radial(jn.potentials.PointCharge(-1.0), 10.0, kinetic=0.5)
+    >>> print(f"{jn.bound_states(hydrogen, 0).energy:.8f}")
+    -0.50000000
+    """
+
+    strength: AnyArray = _parameter()
+
+    def _at(self, r: AnyArray, xp: Any) -> AnyArray:
+        return self.strength / r
+
+    @property
+    def coulomb(self) -> AnyArray:
+        return self.strength
+
+
+class ChargedSphere(PointCharge):
+    """A uniform charge: strength/r outside `radius` = R, and strength·(3 - r²/R²)/2R inside.
+
+    >>> print(jn.potentials.ChargedSphere(4.0, 2.0)([0.0, 4.0]))
+    [3. 1.]
+    """
+
+    radius: AnyArray = _parameter()
+
+    def _at(self, r: AnyArray, xp: Any) -> AnyArray:
+        inside = r < self.radius
+        core = (3 - (r / self.radius) ** 2) / (2 * self.radius)
+        return self.strength * xp.where(inside, core, 1 / xp.where(inside, self.radius, r))
+
+    @property
+    def breakpoints(self) -> tuple[AnyArray, ...]:
+        return (self.radius,)
+
+
+class SquareWell(_Formula):
+    """`strength` for |r| < `radius`, and 0 beyond.
+
+    >>> print(jn.potentials.SquareWell(-10.0, 1.3)([1.0, 2.0]))
+    [-10.   0.]
+    """
+
+    strength: AnyArray = _parameter()
+    radius: AnyArray = _parameter()
+    _jumps: ClassVar[bool] = True
+
+    def _at(self, r: AnyArray, xp: Any) -> AnyArray:
+        return xp.where(abs(r) < self.radius, self.strength, 0.0)
+
+    @property
+    def breakpoints(self) -> tuple[AnyArray, ...]:
+        return (-self.radius, self.radius)
+
+
+class Gaussian(_Formula):
+    """strength·exp(-(r/width)²).
+
+    >>> print(f"{jn.potentials.Gaussian(-np.e, 2.0)(2.0):.6f}")
+    -1.000000
+    """
+
+    strength: AnyArray = _parameter()
+    width: AnyArray = _parameter()
+
+    def _at(self, r: AnyArray, xp: Any) -> AnyArray:
+        return self.strength * xp.exp(-((r / self.width) ** 2))
+
+
+class Yukawa(_Formula):
+    """strength·exp(-r/range)/r.
+
+    >>> print(f"{jn.potentials.Yukawa(-np.e, 2.0)(2.0):.6f}")
+    -0.500000
+    """
+
+    strength: AnyArray = _parameter()
+    range: AnyArray = _parameter()
+
+    def _at(self, r: AnyArray, xp: Any) -> AnyArray:
+        return self.strength * xp.exp(-r / self.range) / r
+
+
+class LennardJones(_Formula):
+    """depth·[(r_e/r)¹² - 2(r_e/r)⁶], whose minimum is -depth at `r_e`.
+
+    >>> print(jn.potentials.LennardJones(1000.0, 1.0)(1.0))
+    -1000.0
+    """
+
+    depth: AnyArray = _parameter()
+    r_e: AnyArray = _parameter()
+
+    def _at(self, r: AnyArray, xp: Any) -> AnyArray:
+        sixth = (self.r_e / r) ** 6
+        return self.depth * sixth * (sixth - 2)
+
+
+class Morse(_Formula):
+    """depth·[(1 - exp(-alpha·(r - r_e)))² - 1], whose minimum is -depth at `r_e`.
+
+    >>> print(jn.potentials.Morse(10.0, 2.0, 1.5)(2.0))
+    -10.0
+    """
+
+    depth: AnyArray = _parameter()
+    r_e: AnyArray = _parameter()
+    alpha: AnyArray = _parameter()
+
+    def _at(self, r: AnyArray, xp: Any) -> AnyArray:
+        decay = xp.exp(xp.minimum(self.alpha * (self.r_e - r), 100.0))
+        return self.depth * decay * (decay - 2)

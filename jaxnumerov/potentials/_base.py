@@ -1,0 +1,67 @@
+"""The base class of potentials, and their sum."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+
+from .._core.arrays import AnyArray
+from .._problems import PotentialFunction, as_pytree
+
+
+class Potential(eqx.Module):
+    """A function of r whose fields are its parameters. Subclass it and define `__call__`.
+
+    Override the properties `breakpoints` and `coulomb` if the potential has any.
+
+    >>> class Exponential(jn.potentials.Potential):
+    ...     strength: float
+    ...     def __call__(self, r):
+    ...         return self.strength * jnp.exp(-r)
+    >>> total = Exponential(-3.0) + jn.potentials.ChargedSphere(2.0, 1.5)
+    >>> total.coulomb, total.breakpoints
+    (2.0, (1.5,))
+    """
+
+    @abc.abstractmethod
+    def __call__(self, r: AnyArray) -> AnyArray:
+        """V at an array of radii, with the same shape."""
+
+    @property
+    def breakpoints(self) -> tuple[AnyArray, ...]:
+        """Where V or one of its derivatives jumps."""
+        return ()
+
+    @property
+    def coulomb(self) -> AnyArray:
+        """The limit of r·V at large r."""
+        return 0.0
+
+    def __add__(self, other: PotentialFunction) -> "Potential":
+        return Sum((*_terms(self), *_terms(other))) if callable(other) else NotImplemented
+
+    def __radd__(self, other: Any) -> "Potential":
+        if isinstance(other, int) and other == 0:
+            return self
+        return Sum((*_terms(other), *_terms(self))) if callable(other) else NotImplemented
+
+
+class Sum(Potential):
+    terms: tuple[PotentialFunction, ...]
+
+    def __call__(self, r: AnyArray) -> AnyArray:
+        return sum(term(r) for term in self.terms)
+
+    @property
+    def breakpoints(self) -> tuple[AnyArray, ...]:
+        # Of two that coincide the grid follows the first, which should be the one where V jumps.
+        terms = sorted(self.terms, key=lambda term: not getattr(term, "_jumps", False))
+        return tuple(point for term in terms for point in getattr(term, "breakpoints", ()))
+
+    @property
+    def coulomb(self) -> AnyArray:
+        return sum(getattr(term, "coulomb", 0.0) for term in self.terms)
+
+
+def _terms(potential: PotentialFunction) -> tuple[PotentialFunction, ...]:
+    return potential.terms if isinstance(potential, Sum) else (as_pytree(potential, "A term"),)
