@@ -50,6 +50,7 @@ def newton(
     x: AnyArray,
     *,
     rtol: AnyArray,
+    atol: AnyArray = 0.0,
     limits: tuple[AnyArray, AnyArray] = (-jnp.inf, jnp.inf),
     target: AnyArray = 0.0,
     bracket: tuple[AnyArray, AnyArray] = (jnp.nan, jnp.nan),
@@ -59,6 +60,7 @@ def newton(
 ) -> Root:
     """Solve function(x) = target for each element. `function` gives this many `extras`.
 
+    It stops at a step below rtol·|x| or, if real, a value within `atol` of the target.
     A real function is a phase in radians, and a target of NaN is the multiple of π nearest to its
     first value. Once it is known to be below and above the target at two points, which `bracket`
     may give, bisection replaces any step that leaves them or makes slow progress. Real iterates
@@ -84,11 +86,13 @@ def newton(
             below, above = jnp.where(value < 0, x, below), jnp.where(value < 0, above, x)
             # A short step proves nothing on a cliff, or beside a square-root threshold.
             found &= (abs(value) <= 1e-3) & (abs(step) <= 0.1 * (high - x))
-            found |= abs(value) <= 0.1 * rtol
+            found |= abs(value) <= atol
             middle, width = (below + above) / 2, abs(above - below)
-            slow = (abs(new - middle) >= width / 2) | (abs(step) > 0.7 * state.stride)
-            new = jnp.clip(jnp.where(slow & ~found & (width >= 0), middle, new), low, high)
-            found |= (width <= rtol * abs(x)) | (middle == below) | (middle == above)
+            slow = (abs(new - middle) >= width / 2) | ((abs(step) > 0.7 * state.stride) & ~found)
+            slow |= new == x
+            new = jnp.where(slow & ~jnp.isnan(width), jnp.where(found, x, middle), new)
+            new = jnp.clip(new, low, high)
+            found |= (width <= 4 * EPS * abs(x)) | (middle == below) | (middle == above)
             stuck = new == x
         moved = state._replace(
             root=Root(new, found, value, slope, target, extra),

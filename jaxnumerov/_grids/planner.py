@@ -40,10 +40,10 @@ def _few(values: np.ndarray) -> np.ndarray:
     return values[np.unique(np.linspace(0, len(values) - 1, 5).round().astype(int))]
 
 
-def _depths(x: np.ndarray, q: np.ndarray, open_ends: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+def _depths(widths: np.ndarray, q: np.ndarray, open_ends: tuple[int, ...]) -> tuple[np.ndarray, ...]:
     """For each row of Q, the e-folds from the nearest allowed region, and whether between two."""
     decay = np.sqrt(np.maximum(q.real, 0))
-    gained = np.minimum((decay[:, 1:] + decay[:, :-1]) / 2 * np.diff(x), 1e3)
+    gained = np.minimum((decay[:, 1:] + decay[:, :-1]) / 2 * widths, 1e3)
     total = np.concatenate([np.zeros((len(q), 1)), np.cumsum(gained, axis=1)], axis=1)
     anchor = q.real <= 0
     anchor[:, list(open_ends)] = True
@@ -67,13 +67,12 @@ class _Model:
             self.bare = terrain.q - energy[:, None] * terrain.strength
             self.q = self.bare + terrain.barrier(l, logarithmic)
             self.wavenumber = np.sqrt(abs(self.q))
-            self.depth, between = _depths(terrain.x, self.q, needs.open_ends)
+            width = np.diff(terrain.x) * (np.diff(terrain.segment(terrain.x)) == 0)
+            self.depth, between = _depths(width, self.q, needs.open_ends)
             # Place the edges of the region that matters to within a few e-folds.
             near = np.minimum(self.depth[:, 1:], self.depth[:, :-1])
-            width = np.diff(terrain.x)
             blurred = abs(np.diff(self.depth)) > 6 + near / 4
             blurred = (blurred & (near < needs.depth)).any(0) & (width > 1e-12 * abs(terrain.x[1:]))
-            blurred &= np.diff(terrain.segment(terrain.x)) == 0
             if not blurred.any() or not rounds_left or len(terrain.x) > 200_000:
                 break
             terrain.subdivide(blurred)
@@ -93,8 +92,8 @@ def _first_point(terrain: Terrain, model: _Model, needs: Needs, tol: float) -> i
 
 def _error_rate(model: _Model, slopes: np.ndarray) -> np.ndarray:
     """The error in phase for each unit of length, over h⁶, given the derivatives of Q."""
-    k = model.wavenumber
-    d1, d2, _, d4, _, d6 = np.minimum(slopes, 1e120)
+    k = np.minimum(model.wavenumber, 1e30)
+    d1, d2, _, d4, _, d6 = np.minimum(slopes, 1e100)
     # These are the h⁸ terms of PL4. Those linear in Q average out over waves where Q is slow.
     linear = d6 / 6048 + np.minimum(k * k * d4, 16 * d6 + 4 * d2 * d2) / 500
     quadratic = (d2 * d2 + (k * d1) ** 2) / 1000

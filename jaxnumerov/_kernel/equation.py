@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._core.arrays import AnyArray
@@ -56,6 +57,10 @@ def cleaned(samples: Samples) -> tuple[Samples, AnyArray]:
     fields, finite = {}, True
     for name in ("potential", "spin_orbit", "end_values", "coulomb"):
         if (values := getattr(samples, name)) is not None:
+            if name == "end_values":
+                # A formula may be singular at the very end.
+                limits = samples.potential[np.array([0, -1])]
+                values = jnp.where(values.real > -jnp.inf, values, limits)
             values = jnp.where(values.real > wall, wall, values)
             finite &= jnp.isfinite(values).all()
             fields[name] = jnp.where(jnp.isfinite(values), values, 0)

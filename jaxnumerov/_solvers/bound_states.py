@@ -21,7 +21,7 @@ from .._kernel.equation import Channel, resolved, singular
 from .._methods.base import Method
 from .._problems import Line, PotentialFunction, Problem, Radial, domain_of
 from . import arguments, driver, wavefunctions
-from .levels import counting_phase, highest, locate, threshold
+from .levels import counting_phase, highest, locate, outside_only, threshold
 from .measure import Arrays, Observable, Outcome, Setting
 from .results import Result
 
@@ -139,15 +139,12 @@ def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
     )
     channel = channel._replace(energy=root.x)
     energy = implicit(partial(counting_phase, method), root.x, (samples, channel, setting.checking))
+    if samples.coulomb is not None:
+        energy = outside_only(samples, root, energy)
     scale, shift = abs(root.x), 0.0
     if setting.detailed:
-        inside, outside = root.extra[0], jnp.clip(abs(root.extra[1]), 0, 1)
-        kinetic = (
-            root.x
-            - inside
-            - (outside * lax.stop_gradient(threshold(samples)) if samples.radial else 0)
-        )
-        scale = jnp.fmax(scale, jnp.where(jnp.isfinite(kinetic), kinetic, 0))
+        kinetic, outside = root.extra
+        scale = jnp.fmax(scale, kinetic)
         shift = _shift(samples, root.x, outside) / scale if samples.radial else 0.0
     missing = ~root.found & (root.value < 0)
     status = first(
@@ -158,6 +155,16 @@ def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
     )
     doubt = flag(shift > jnp.maximum(_VISIBLE, inputs["tol"]), Status.TRUNCATED)
     return Outcome({"energy": energy, "shift": shift}, {"energy": scale}, status, doubt=doubt)
+
+
+def _in_order(energy: AnyArray, inputs: Arrays, ok: AnyArray) -> AnyArray:
+    """`energy` without the inversions that round-off makes among equal levels."""
+    if not 1 < len(energy) <= 2048:
+        return energy
+    xp, n, l = namespace(energy, inputs, ok), inputs["n"], inputs["l"]
+    fixed = energy if xp is np else lax.stop_gradient(energy)
+    lower = (n < n[:, None]) & (l == l[:, None]) & ok
+    return energy + xp.where(lower, xp.maximum(fixed - fixed[:, None], 0), 0).max(1)
 
 
 def _threshold(terrain: Terrain) -> float:
@@ -202,15 +209,14 @@ def bound_states(
     job = _job(_LEVELS, problem_or_line, "bound_states", _needs, n=n, l=l)
     limit = np.full(max(len(job.elements.status), 1), options.tol or np.inf)
     answer = driver.solve(job, options, lambda inputs: {**inputs, "tol": limit})
-    values, status = answer.measured.values, answer.measured.status
-    if options.tol is not None and (shift := peek(values["shift"])) is not None:
-        if (shifted := (shift > options.tol) & (known(status) == 0)).any():
-            warn(
-                f"Levels move by up to {shift[shifted].max():.0e} of their energy. {Status.TRUNCATED.message}"
-            )
+    values, ok = answer.measured.values, answer.measured.status == 0
+    shift = peek(namespace(values, ok).where(ok, values["shift"], 0))
+    if options.tol is not None and shift is not None and (shift > options.tol).any():
+        warn(f"Levels move by up to {shift.max():.0e} of their energy. {Status.TRUNCATED.message}")
     levels = wavefunctions.remember(job, answer)
+    energy = _in_order(values["energy"], job.elements.safe, ok)
     common = answer.common(answer.measured.errors["energy"])
-    return BoundStates(answer.value("energy"), levels, options.method, **common)
+    return BoundStates(answer.shown(energy), levels, options.method, **common)
 
 
 def _job(

@@ -10,6 +10,7 @@ from jax import lax
 
 from .._core.arrays import EPS, AnyArray
 from .._core.roots import Root, by_autodiff, newton
+from .._core.status import MAX_N
 from .._grids.routes import Route
 from .._grids.samples import Samples
 from .._kernel.equation import Channel, ceiling, energy_at, equation, launch
@@ -28,14 +29,31 @@ def threshold(samples: Samples) -> AnyArray:
     )
 
 
+def rydberg(samples: Samples, principal: AnyArray) -> AnyArray:
+    """The level of the Coulomb tail alone with this principal quantum number."""
+    charge = jnp.minimum(samples.coulomb, 0)
+    return threshold(samples) - charge**2 / (4 * samples.kinetic * principal**2)
+
+
 def highest(samples: Samples, n: AnyArray, l: AnyArray) -> AnyArray:
     """An energy that level `n` does not exceed, if it exists."""
     if samples.coulomb is None:
         return threshold(samples) + jnp.zeros_like(l)
-    # Even with a hard wall at r_max, the Coulomb tail alone holds that level below this.
-    g = jnp.minimum(samples.coulomb, 0) * samples.ends[1] / (2 * samples.kinetic)
-    principal = n + l + 3 + jnp.sqrt(-2 * g)
-    return threshold(samples) - samples.kinetic * (g / principal / samples.ends[1]) ** 2
+    # Even a hard wall at r_max would push the tail's levels up by less than this.
+    pushed = jnp.sqrt(jnp.maximum(-samples.coulomb, 0) * samples.ends[1] / samples.kinetic)
+    return rydberg(samples, n + l + 3 + pushed)
+
+
+def outside_only(samples: Samples, root: Root, energy: AnyArray) -> AnyArray:
+    """`energy`, but for states that lie wholly in the Coulomb tail the closed form.
+
+    Their phase is a sheer step within the interval, from which no derivative can be had.
+    """
+    fixed = lax.stop_gradient(samples)
+    binding = threshold(fixed) - root.x
+    principal = jnp.sqrt((threshold(fixed) - rydberg(fixed, 1.0)) / binding)
+    remote = (abs(root.value) > 1e-3) & (abs(principal - jnp.round(principal)) < 1e-9 * principal)
+    return jnp.where(remote, rydberg(samples, jnp.where(remote, jnp.round(principal), 1)), energy)
 
 
 def _tail(samples: Samples, channel: Channel) -> tuple[State, AnyArray]:
@@ -48,7 +66,10 @@ def _tail(samples: Samples, channel: Channel) -> tuple[State, AnyArray]:
     e = jnp.where(e < -1e-24, e, -1e-24)
     if samples.coulomb is None:
         return (zero + 1, -free_outgoing(channel.l, -jnp.sqrt(-e))[0] / r_max), zero
-    wave = coulomb_tail(channel.l, zero + samples.coulomb * r_max / (2 * samples.kinetic), e)
+    g = zero + samples.coulomb * r_max / (2 * samples.kinetic)
+    # The walk through the tail passes each of its zeros, so their number must have a limit.
+    least = lax.stop_gradient((jnp.minimum(g, 0) / (4 * MAX_N)) ** 2)
+    wave = coulomb_tail(channel.l, g, jnp.where(e < -least, e, -least))
     sign = jnp.where(wave.u < 0, -1.0, 1.0)
     return (sign * wave.u, -sign * wave.du / r_max), wave.nodes
 
@@ -120,36 +141,31 @@ def _wkb_phase(samples: Samples, method: Method, channel: Channel) -> AnyArray:
     return route.mask.sum(1) @ wavenumber.mean(1) - jnp.pi * (0.5 + walls / 4)
 
 
-def _differences(method: Method, args: Any, limits: Any, detailed: bool, energy: AnyArray) -> Any:
+def _differences(method: Method, args: Any, spread: AnyArray, detailed: bool, energy: AnyArray) -> Any:
     """The phase and its slope; if `detailed`, also ⟨V⟩ within r_max and the weight beyond.
 
     These only steer the iteration and scale its tolerance, so differences will do. They are twice
     as fast as autodiff here and compile in half the time. Derivatives of a level are exact.
+    `spread` is the energy over which the phase changes by its own size.
     """
     samples, channel, checking = args
-    room = jnp.minimum(threshold(samples) - energy, energy - limits[0])
-    small = 1e-7 * abs(room) + 1e-13 * abs(limits[1] - limits[0]) + 64 * EPS * abs(energy)
+    room = jnp.minimum(abs(threshold(samples) - energy), spread)
+    small = 1e-7 * room + 1e-13 * spread + 64 * EPS * abs(energy)
     energies, sizes, zero = [energy, energy - small], [energy - small - energy], 0 * energy
     copies = 4 if detailed else 2
     channel = jax.tree.map(lambda x: jnp.tile(x, copies), channel)
     if detailed:
         drop = 1e-4 * abs(threshold(samples) - energy) + small if samples.radial else small
         energies, sizes = [*energies, energy, energy], [*sizes, zero - 1e-7, drop]
-        spin, drop = (
-            jnp.concatenate([zero, zero, zero + 1e-7, zero]),
-            jnp.pad(-drop, (3 * len(zero), 0)),
-        )
-        samples, channel = (
-            replace(samples, spin_orbit=samples.potential),
-            channel._replace(spin=spin, drop=drop),
-        )
+        spin = jnp.concatenate([zero, zero, zero + 1e-7, zero])
+        channel = channel._replace(spin=spin, drop=jnp.concatenate([zero, zero, zero, -drop]))
+        samples = replace(samples, spin_orbit=samples.potential)
     phases = counting_phase(method, jnp.concatenate(energies), (samples, channel, checking), copies)
     phase, *others = phases.reshape(copies, -1)
     # A level in another well adds a step of π, which says nothing about this one.
     changes = [other - phase - jnp.pi * jnp.round((other - phase) / jnp.pi) for other in others]
     slope, *rates = (change / size for change, size in zip(changes, sizes, strict=True))
-    slope = jnp.where(slope > 0, slope, 0)
-    return phase, slope, tuple(rate / slope for rate in rates)
+    return phase, jnp.maximum(abs(slope), 1e-6 / spread), tuple(rate / slope for rate in rates)
 
 
 def locate(
@@ -163,26 +179,37 @@ def locate(
 ) -> tuple[Root, AnyArray]:
     """Level `n`, from the channel's energy or, if that is NaN, from WKB. Nothing is differentiated.
 
-    Also says whether the grid, rather than the threshold, limited the search.
+    Also says whether the grid, rather than the threshold, limited the search. If `detailed`, the
+    root's extras are the mean kinetic energy and the weight beyond r_max.
     """
     samples, channel, n = lax.stop_gradient((samples, channel, n))
     bound, top = highest(samples, n, channel.l), ceiling(samples, channel, method.reach)
-    limits = (energy_at(samples, channel, 0.0, exact=True), jnp.minimum(bound, top))
+    lowest = energy_at(samples, channel, 0.0, exact=True)
+    if samples.coulomb is not None:
+        lowest = jnp.minimum(lowest, rydberg(samples, channel.l + 0.5))
+    limits = (lowest, jnp.minimum(bound, top))
     known = ~jnp.isnan(channel.energy)
     guess = newton(
         by_autodiff(lambda energy: _wkb_phase(samples, method, channel._replace(energy=energy))),
-        limits[1],
+        jnp.where(known, channel.energy, limits[1]),
         rtol=1e-2,
         limits=limits,
         target=jnp.pi * n,
-        iterations=jnp.where(known.all(), 0, 30),
+        iterations=jnp.where(known.all(), 1, 60),
     )
+    spread = jnp.minimum((n + 1) / abs(guess.slope), abs(limits[1] - lowest))
     root = newton(
-        partial(_differences, method, (samples, channel, checking), limits, detailed),
+        partial(_differences, method, (samples, channel, checking), spread, detailed),
         jnp.where(known, channel.energy, guess.x),
-        rtol=rtol,
+        # Beside a level in another well a difference overstates the slope, so trust the phase.
+        rtol=4 * EPS,
+        atol=rtol * (n + 1),
         limits=limits,
         target=jnp.pi * n,
         extras=2 * detailed,
     )
+    if detailed:
+        inside, outside = root.extra[0], jnp.clip(abs(root.extra[1]), 0, 1)
+        kinetic = root.x - inside - (outside * threshold(samples) if samples.radial else 0)
+        root = root._replace(extra=(jnp.minimum(kinetic, 2 * (root.x - lowest)), outside))
     return root, top < bound

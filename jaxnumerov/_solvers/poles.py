@@ -25,7 +25,7 @@ from . import arguments, driver
 from .matching import channel_of, warn_of_tail
 from .measure import Arrays, Observable, Outcome, Setting
 from .results import Result
-from .wronskian import wronskian
+from .wronskian import DEEP, wronskian
 
 #: Past this many e-folds of growth, matching at r_max would lose the incoming wave to round-off.
 _DIRECT_GROWTH = 3.0
@@ -103,7 +103,7 @@ def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
 
 def _needs(terrain: Terrain, inputs: Arrays) -> Needs:
     guess = inputs["guess"]
-    return Needs(guess, inputs["l"], reach=3 * np.abs(guess).max(), phase=0.4)
+    return Needs(guess, inputs["l"], reach=3 * np.abs(guess).max(), depth=DEEP, phase=0.4)
 
 
 _POLES = Observable(_evaluate, hint="k", footprint=256)

@@ -12,6 +12,7 @@ from .measure import Arrays, Measured
 SLACK = 4.0
 _PILOT = 256
 _ROUNDS = 8
+_FULL = 0.98 * MAX_STEPS
 
 
 def _excess(measured: Measured, tol: float) -> np.ndarray:
@@ -34,29 +35,25 @@ def refine(
         chosen = np.random.default_rng(0).choice(size, _PILOT - 2, replace=False)
         pilot = {name: x[np.append(chosen, [0, -1])] for name, x in inputs.items()}
         grid = refine(measure, pilot, grid, order, tol * 0.8)[0]
-    best = grid, measure(grid, inputs)
+    best, planned = (grid, measure(grid, inputs)), grid.steps
     excess = _excess(best[1], tol)
-    open_ = excess > 1
+    hopeful, stalls = excess > 1, 0
     for _ in range(_ROUNDS):
-        if not open_.any() or grid.steps >= MAX_STEPS * 0.99:
+        if not hopeful.any() or grid.steps >= _FULL:
             break
-        worst = excess[open_].max()
-        factor = 2.0 if np.isinf(worst) else min(max((1.5 * worst) ** (1 / order), 1.15), 8.0)
-        factor = min(factor, MAX_STEPS * 0.995 / grid.steps)
+        worst = excess[hopeful].max()
+        factor = 2.0 if np.isinf(worst) else np.clip((1.5 * worst) ** (1 / order), 1.15, 8.0)
+        factor = min(max(factor, 1.5 * np.any(stalls * hopeful)), 1.005 * _FULL / grid.steps)
         grid = scaled(grid, factor)
         measured = measure(grid, inputs)
         before, excess = excess, _excess(measured, tol)
-        # An error that is small already, and that more steps hardly lower, is round-off.
-        stalled = (
-            (excess >= before / factor) & (excess * tol < 1e-5) & (factor > 1.3 or tol < 1e-11)
-        )
-        open_ = (excess > 1) & ~stalled
-        if _failures(measured) <= _failures(best[1]) and (
-            open_.any() or not stalled.all() or _failures(best[1])
-        ):
+        # An error that more steps twice fail to lower is round-off, unless it may still be settling.
+        settled = (excess * tol < 1e-5) | (grid.steps > 100 * planned)
+        stalls = (stalls + 1) * ((excess >= before / factor) & np.isfinite(excess) & settled)
+        hopeful = (excess > 1) & (stalls < 2)
+        if _failures(measured) <= _failures(best[1]):
             best = grid, measured
     grid, measured = best
-    spent = (measured.status == Status.INACCURATE) & (grid.steps < MAX_STEPS * 0.99)
-    return grid, measured._replace(
-        status=np.where(spent, np.int32(Status.ROUND_OFF), measured.status)
-    )
+    spent = (measured.status == Status.INACCURATE) & (grid.steps < _FULL)
+    status = np.where(spent, np.int32(Status.ROUND_OFF), measured.status)
+    return grid, measured._replace(status=status)

@@ -66,6 +66,7 @@ def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
         by_autodiff(lambda energy: _excess(method, scan_blocks, energy, fixed)),
         jnp.where(jnp.isnan(inputs["hint"]), guess, inputs["hint"]),
         rtol=setting.rtol,
+        atol=0.1 * setting.rtol,
         limits=(jnp.minimum(low, abs(top)), jnp.minimum(high, abs(top))),
         target=inputs["target"],
         bracket=(below, above),
@@ -87,7 +88,10 @@ def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
         "slope": root.slope,
     }
     scales = {"energy": energy, "excess": jnp.where(probe, 1e3, jnp.inf)}
-    return Outcome(values, scales, first(status, flag(~found, Status.NO_ROOT)))
+    # A resonance that is narrower than round-off has a place, but no slope to differentiate with.
+    sheer = jnp.isnan(below) & ~probe & (abs(root.value) > 1e-3) & (abs(root.slope) * energy < 1e9)
+    status = first(status, flag(~found, Status.NO_ROOT), flag(sheer, Status.ROUND_OFF))
+    return Outcome(values, scales, status)
 
 
 _RESONANCES = Observable(_evaluate, hint="energy")

@@ -19,7 +19,7 @@ from . import arguments, driver
 from .matching import channel_of, warn_of_tail
 from .measure import Arrays, Observable, Outcome, Setting
 from .results import Result
-from .wronskian import wronskian
+from .wronskian import DEEP, wronskian
 
 
 class ScatteringLength(Result):
@@ -38,8 +38,8 @@ def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
     zero, r = jnp.zeros_like(inputs["l"]), samples.nodes.r[:, None]
     channel, status = channel_of(samples, setting.method, {"energy": zero, "l": zero})
 
-    def amplitudes(k2: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """u = C·sin(kr)/k + S·cos(kr) outside, to first order in k²."""
+    def amplitudes(k2: AnyArray) -> tuple[AnyArray, ...]:
+        """u = C·sin(kr)/k + S·cos(kr) outside, to first order in k²; and u/u′ at r_max."""
         moving = channel._replace(energy=channel.energy + samples.kinetic * k2)
         start = launch(samples, moving, setting.checking)
         solution = trace(samples, setting.method, moving, start, samples.forward)
@@ -49,10 +49,14 @@ def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
         return (
             wronskian(samples, u, cos, du * cos[0] + u[0] * k2 * sin[0]),
             -wronskian(samples, u, sin, du * sin[0] - u[0] * cos[0]),
+            solution.end[0] / solution.end[1],
         )
 
-    (c, s), (dc, ds) = jax.jvp(amplitudes, (zero,), (zero + 1,))
-    length, free = -s / c, abs(s / c) < 1e-100 * samples.ends[1]
+    (c, s, reach), (dc, ds, _) = jax.jvp(amplitudes, (zero,), (zero + 1,))
+    length, free = -s / c, abs(s / c) < 1e-20 * samples.ends[1]
+    # The integrals cancel in a deep well, and the direct match cancels if a is tiny beside r_max.
+    length = jnp.where(abs(length) > 1e-3 * samples.ends[1], samples.ends[1] - reach, length)
+    length = length - lax.stop_gradient(jnp.where(free, length, 0))
     s = jnp.where(free, 1, s)
     effective_range = 2 * (dc - c * ds / s) / s
     least = 1e-3 * jnp.minimum(abs(length), samples.ends[1])
@@ -94,7 +98,7 @@ def scattering_length(
         )
     warn_of_tail(domain, np.zeros(1))
     elements = arguments.elements(0.0, l=0)._replace(given={})
-    needs = Needs(np.zeros(1), np.zeros(1), phase=0.25, leeway=0.1)
+    needs = Needs(np.zeros(1), np.zeros(1), depth=DEEP, phase=0.25, leeway=0.1)
     answer = driver.solve(driver.Job(_LENGTH, domain, elements, lambda *_: needs), options)
     effective_range = conceal(answer.value("effective_range"), answer.measured.values["free"][0])
     error = answer.measured.errors["length"]

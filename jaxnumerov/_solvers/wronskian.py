@@ -10,6 +10,9 @@ from .._core.arrays import AnyArray
 from .._grids.samples import Samples
 from .._methods.base import SERIES_REACH
 
+#: The integrand is linear in u, so u must stay right for twice the usual e-folds of decay.
+DEEP = 42.0
+
 
 def wronskian(samples: Samples, u: AnyArray, f: AnyArray, initial: AnyArray) -> AnyArray:
     """u′·f - u·f′ at r_max, from u and f at the nodes, and u′·f - u·f′ at the first of them."""
