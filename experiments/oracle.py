@@ -47,7 +47,10 @@ def _panels(case: Case, energy: complex, l: int) -> np.ndarray:
         skipped = int((np.cumsum(size[:first][::-1]) > 60).sum())
         edges, size = edges[max(skipped - 1, 0) :], size[max(skipped - 1, 0) :]
     counts = np.ceil(np.clip(size, 1e-9, 3000) / 1.2).astype(int)
-    parts = [np.linspace(a, b, n, endpoint=False) for a, b, n in zip(edges, edges[1:], counts, strict=False)]
+    parts = [
+        np.linspace(a, b, n, endpoint=False)
+        for a, b, n in zip(edges, edges[1:], counts, strict=False)
+    ]
     return np.concatenate([*parts, edges[-1:]])
 
 
@@ -94,7 +97,9 @@ def coulomb_waves(l: int, eta: Any, rho: Any) -> tuple[Any, ...]:
             here, above = (
                 coulomb(order, eta, rho, maxprec=40000, maxterms=10**6)
                 if eta
-                else sign * mp.sqrt(mp.pi * rho / 2) * bessel(order + mp.mpf(0.5), rho, maxprec=40000, maxterms=10**6)
+                else sign
+                * mp.sqrt(mp.pi * rho / 2)
+                * bessel(order + mp.mpf(0.5), rho, maxprec=40000, maxterms=10**6)
                 for order in (l, l + 1)
             )
             ratio = eta / (l + 1)
@@ -123,13 +128,17 @@ def scattering_length(case: Case) -> complex:
 
 def transmission(case: Case, energy: float) -> tuple[complex, complex]:
     """t and r."""
-    left, right = np.sqrt((energy - case.potential(np.array([case.low, case.high])) + 0j) / case.kinetic)
+    left, right = np.sqrt(
+        (energy - case.potential(np.array([case.low, case.high])) + 0j) / case.kinetic
+    )
     backward = np.linalg.inv(_matrices(case, _panels(case, energy, 0), energy, 0))[::-1]
     states, logs = _march(backward, (1 + 0j, 1j * right))
     u, du = states[-1]
     incident, reflected = (u - 1j * du / left) / 2, (u + 1j * du / left) / 2
     phase = np.exp(1j * left * case.low)
-    return np.exp(-logs[-1] - 1j * right.real * case.high) / incident * phase, reflected / incident * phase**2
+    return np.exp(
+        -logs[-1] - 1j * right.real * case.high
+    ) / incident * phase, reflected / incident * phase**2
 
 
 def _decaying(case: Case, energy: float, l: int) -> tuple[float, float]:

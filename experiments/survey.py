@@ -35,22 +35,33 @@ def _nuclear(rng: Random, absorbing: bool = False) -> Case:
     loss = 1j * depth * _between(rng, 0.002, 0.3) if absorbing else 0
     charge = rng.choice([0, 0, _between(rng, 0.3, 30), -_between(rng, 0.3, 5)])
     total = jn.potentials.WoodsSaxonVolume(-depth - loss, radius, edge)
-    total += jn.potentials.WoodsSaxonSurface(rng.uniform(-0.3, 0.5) * depth - loss, 1.1 * radius, edge)
+    total += jn.potentials.WoodsSaxonSurface(
+        rng.uniform(-0.3, 0.5) * depth - loss, 1.1 * radius, edge
+    )
     total += jn.potentials.ChargedSphere(charge, radius)
-    return Case(lambda r: total(r), 0, 1.1 * radius + 24 * edge, coulomb=charge, breakpoints=(radius,))
+    return Case(
+        lambda r: total(r), 0, 1.1 * radius + 24 * edge, coulomb=charge, breakpoints=(radius,)
+    )
 
 
 def _screened(rng: Random) -> Case:
     charge, reach = rng.choice([-1, -1, 1]) * _between(rng, 0.5, 40), _between(rng, 0.3, 3)
     core, tail = rng.choice([0, rng.uniform(-0.24, 3)]), rng.choice([0, 0, -2.0])
-    return Case(lambda r: (charge + core / r) * np.exp(-r / reach) / r + tail / r, 0, 25 * reach, coulomb=tail)
+    return Case(
+        lambda r: (charge + core / r) * np.exp(-r / reach) / r + tail / r,
+        0,
+        25 * reach,
+        coulomb=tail,
+    )
 
 
 def _molecular(rng: Random) -> Case:
     depth = _between(rng, 10, 5000)
     if rng.random() < 0.5:
         return Case(jn.potentials.Morse(depth, 2.0, rng.uniform(1, 3)), 0, 25)
-    return Case(jn.potentials.LennardJones(depth, 1.0), rng.choice([0, 0.6]), _between(rng, 30, 300))
+    return Case(
+        jn.potentials.LennardJones(depth, 1.0), rng.choice([0, 0.6]), _between(rng, 30, 300)
+    )
 
 
 def _stepped(rng: Random) -> Case:
@@ -61,7 +72,11 @@ def _stepped(rng: Random) -> Case:
 
 
 def _bumps(rng: Random) -> Case:
-    heights, places, widths = rng.uniform(-40, 25, 3), rng.uniform(0, 7, 3), _between(rng, 0.03, 1.5, 3)
+    heights, places, widths = (
+        rng.uniform(-40, 25, 3),
+        rng.uniform(0, 7, 3),
+        _between(rng, 0.03, 1.5, 3),
+    )
     return Case(lambda r: np.exp(-(((r[..., None] - places) / widths) ** 2)) @ heights, 0, 15)
 
 
@@ -102,7 +117,11 @@ def _phases(rng: Random) -> Iterator[Check]:
     energy = unit * _between(rng, 0.02 if case.coulomb else 1e-6, 500, size)
     l = np.floor(_between(rng, 1, rng.choice([2, 8, 300]), size)).astype(int) - 1
     result = jn.phase_shifts(_problem(case), energy, l, throw=False)
-    return _checks("phase", result.status, lambda i: abs(result.s_matrix[i] - oracle.s_matrix(case, energy[i], int(l[i]))))
+    return _checks(
+        "phase",
+        result.status,
+        lambda i: abs(result.s_matrix[i] - oracle.s_matrix(case, energy[i], int(l[i]))),
+    )
 
 
 def _levels(rng: Random) -> Iterator[Check]:
@@ -129,38 +148,70 @@ def _length(rng: Random) -> Iterator[Check]:
         pass
     case, _ = _rescaled(case, rng)
     result = jn.scattering_length(_problem(case), throw=False)
-    return _checks("length", result.status, lambda _: abs(result.length / oracle.scattering_length(case) - 1))
+    return _checks(
+        "length", result.status, lambda _: abs(result.length / oracle.scattering_length(case) - 1)
+    )
 
 
 def _barriers(rng: Random) -> Iterator[Check]:
     shape, rise = (_bumps, _stepped)[rng.integers(2)](rng), rng.uniform(-5, 5)
-    line = replace(shape, potential=lambda x: shape.potential(abs(x)) * (x > 0) + rise * (1 + np.tanh(x)) / 2)
-    case, unit = _rescaled(replace(line, low=-12, high=16, radial=False, breakpoints=(0, *shape.breakpoints)), rng)
+    line = replace(
+        shape, potential=lambda x: shape.potential(abs(x)) * (x > 0) + rise * (1 + np.tanh(x)) / 2
+    )
+    case, unit = _rescaled(
+        replace(line, low=-12, high=16, radial=False, breakpoints=(0, *shape.breakpoints)), rng
+    )
     energy = unit * _between(rng, 0.01, 200, 3)
     result = jn.transmission(_problem(case), energy, throw=False)
     found = np.stack([result.t, result.r], axis=1)
-    return _checks("transmission", result.status, lambda i: abs(found[i] - oracle.transmission(case, energy[i])).max())
+    return _checks(
+        "transmission",
+        result.status,
+        lambda i: abs(found[i] - oracle.transmission(case, energy[i])).max(),
+    )
 
 
 def _trapped(rng: Random) -> Iterator[Check]:
     """A resonance behind a barrier, as a root of δ - π/2 and as a pole."""
     height, place, charge = rng.uniform(20, 80), rng.uniform(1.5, 3), rng.choice([0, 2.0])
-    shell = Case(lambda r: height * np.exp(-(((r - place) / 0.25) ** 2)) + charge / r, 0, place + 1.6, coulomb=charge)
+    shell = Case(
+        lambda r: height * np.exp(-(((r - place) / 0.25) ** 2)) + charge / r,
+        0,
+        place + 1.6,
+        coulomb=charge,
+    )
     (case, unit), l = _rescaled(shell, rng), int(rng.integers(3))
     roots = jn.find_resonances(_problem(case), 0.5 * unit, 25 * unit, l, throw=False)
 
     def root_error(i: int) -> float:
         energy = float(roots.energy[i])
-        return abs(energy / oracle.secant(lambda e: oracle.s_matrix(case, e, l).imag, energy, 1e-9 * energy) - 1)
+        return abs(
+            energy
+            / oracle.secant(lambda e: oracle.s_matrix(case, e, l).imag, energy, 1e-9 * energy)
+            - 1
+        )
 
     yield from _checks("resonance", roots.status, root_error)
     box = jn.Radial(case.potential, case.high * place / shell.high, kinetic=case.kinetic)
     pole = jn.poles(_problem(case), jn.bound_states(box, 0, l, tol=0.1).energy, l, throw=False)
     energy = complex(pole.energy)
-    yield from _checks("pole", pole.status, lambda _: abs(energy / oracle.pole(case, energy, l) - 1))
+    yield from _checks(
+        "pole", pole.status, lambda _: abs(energy / oracle.pole(case, energy, l) - 1)
+    )
 
 
-_KINDS = (_phases, _levels, _phases, _length, _phases, _barriers, _phases, _levels, _phases, _trapped)
+_KINDS = (
+    _phases,
+    _levels,
+    _phases,
+    _length,
+    _phases,
+    _barriers,
+    _phases,
+    _levels,
+    _phases,
+    _trapped,
+)
 
 
 def check(seed: int) -> list[Check]:
@@ -177,11 +228,15 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=0)
     arguments = parser.parse_args()
     checks: list[Check] = []
-    for seed in track(range(arguments.first_seed, arguments.first_seed + arguments.problems), "Solving"):
+    for seed in track(
+        range(arguments.first_seed, arguments.first_seed + arguments.problems), "Solving"
+    ):
         checks += (own := check(seed))
         for item in own:
             if not item.excess <= 1:
-                print(f"seed {seed}: {item.what}, {jn.Status(item.status).name}, error/tol = {item.excess:.3g}")
+                print(
+                    f"seed {seed}: {item.what}, {jn.Status(item.status).name}, error/tol = {item.excess:.3g}"
+                )
     print(f"{'':14}elements      ok  largest error/tol among ok")
     for what, count in Counter(item.what for item in checks).items():
         excess = [item.excess for item in checks if item.what == what and not item.status]

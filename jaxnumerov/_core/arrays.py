@@ -29,12 +29,15 @@ def staging() -> bool:
     return isinstance(lax.stop_gradient(lax.neg(np.float32(0))), Tracer)
 
 
+def _stays_put(x: Any) -> bool:
+    if isinstance(x, Tracer):
+        return True
+    return isinstance(x, jax.Array) and not (x.is_fully_addressable and x.is_fully_replicated)
+
+
 def on_host(*trees: Any) -> bool:
     """Whether NumPy can take over every leaf without losing a derivative or a sharding."""
-    return not any(
-        isinstance(x, Tracer) or (isinstance(x, jax.Array) and len(x.sharding.device_set) > 1)
-        for x in jax.tree.leaves(trees)
-    )
+    return not any(map(_stays_put, jax.tree.leaves(trees)))
 
 
 def namespace(*trees: Any) -> Any:

@@ -7,7 +7,7 @@ part of a wavelength. A step that changes at once, through (u, u′), costs almo
 import numpy as np
 
 #: What one more segment costs, and the fewest steps that it has.
-_JUNCTION, _FEWEST = 40, 16
+_JUNCTION, _FEWEST = 64, 16
 _CANDIDATES = 120
 
 

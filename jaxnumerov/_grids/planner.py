@@ -15,7 +15,6 @@ from .terrain import Terrain
 #: A solution that has decayed by exp(-DEPTH) no longer affects any result.
 DEPTH = 20.0
 _MOST_LOG_STEP = 0.35
-BUDGET = 1.0
 
 
 class Needs(NamedTuple):
@@ -40,7 +39,9 @@ def _few(values: np.ndarray) -> np.ndarray:
     return values[np.unique(np.linspace(0, len(values) - 1, 5).round().astype(int))]
 
 
-def _depths(widths: np.ndarray, q: np.ndarray, open_ends: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+def _depths(
+    widths: np.ndarray, q: np.ndarray, open_ends: tuple[int, ...]
+) -> tuple[np.ndarray, ...]:
     """For each row of Q, the e-folds from the nearest allowed region, and whether between two."""
     decay = np.sqrt(np.maximum(q.real, 0))
     gained = np.minimum((decay[:, 1:] + decay[:, :-1]) / 2 * widths, 1e3)
@@ -84,7 +85,8 @@ class _Model:
 def _first_point(terrain: Terrain, model: _Model, needs: Needs, tol: float) -> int:
     """The last point from which a power law, or a WKB slope, is a good enough start."""
     term = model.bare * terrain.x**2
-    drift = abs(term - term[:, :1])
+    # The last term keeps the start early even where V - E happens to vanish.
+    drift = abs(term - term[:, :1]) + terrain.x**2
     settled = (drift <= 1e-8) & (drift * model.weight <= 1e-7 * tol)
     good = (settled | (model.depth > needs.depth)).all(0) & (terrain.x < terrain.edges[1] / 2)
     return max(int(np.argmin(good)) - 1, 1)
@@ -96,7 +98,7 @@ def _error_rate(model: _Model, slopes: np.ndarray) -> np.ndarray:
     d1, d2, _, d4, _, d6 = np.minimum(slopes, 1e100)
     # These are the h⁸ terms of PL4. Those linear in Q average out over waves where Q is slow.
     linear = d6 / 6048 + np.minimum(k * k * d4, 16 * d6 + 4 * d2 * d2) / 500
-    quadratic = (d2 * d2 + (k * d1) ** 2) / 1000
+    quadratic = d2 * d2 / 500 + (k * d1) ** 2 / 130
     return (model.weight * (linear + quadratic) / (k + np.cbrt(d1) + d2**0.25 + 1)).max(0)
 
 
@@ -122,7 +124,7 @@ def _step_limits(
         rates = [_error_rate(model, slopes + barrier), _error_rate(model, slopes + swell)]
     density = np.array(rates) ** (1 / 7) + 1e-100
     total = np.trapezoid(density.min(0)[first:], x[first:])
-    limits = np.minimum(limit, (BUDGET * tol * needs.leeway / total) ** (1 / 6) / density)
+    limits = np.minimum(limit, (tol * needs.leeway / total) ** (1 / 6) / density)
     limits = np.maximum(limits, 1e-12 * abs(x) + 1e-14 * (not terrain.domain.origin))
     if not terrain.domain.radial:
         return np.stack([limits[0], np.zeros_like(x)])

@@ -15,7 +15,7 @@ from .routes import Capacity, Route, node_capacity, quadrature, route
 
 #: The ends of a segment are sampled this far inside it, relatively, to get one side of a jump.
 NUDGE = 3e-14
-_PIECE = 4096
+_PIECE, _PROBE = 2048, 4
 
 
 def _call(function: PotentialFunction, r: AnyArray) -> AnyArray:
@@ -41,15 +41,18 @@ def _call(function: PotentialFunction, r: AnyArray) -> AnyArray:
 def evaluate(function: PotentialFunction, r: AnyArray) -> AnyArray:
     """`function` at the 1-D array `r`.
 
-    Outside `jit` it sees pieces of one size, since each eager operation compiles once per shape.
+    Outside `jit` it sees pieces of fixed sizes, since each eager operation compiles once per shape.
     """
-    if not on_host(r) or staging():
+    if not on_host(r):
         return _call(function, r)
-    pieces = repeat_last(np.asarray(r), -(-len(r) // _PIECE) * _PIECE).reshape(-1, _PIECE)
+    size = _PIECE if len(r) > _PROBE else _PROBE
+    pieces = repeat_last(np.asarray(r), -(-len(r) // size) * size).reshape(-1, size)
     head = _call(function, pieces[0])
-    if not on_host(head):
-        return (head if len(pieces) == 1 else _call(function, pieces.ravel()))[: len(r)]
-    return np.concatenate([head, *(_call(function, piece) for piece in pieces[1:])])[: len(r)]
+    if on_host(head):
+        return np.concatenate([head, *(_call(function, piece) for piece in pieces[1:])])[: len(r)]
+    if staging():
+        return _call(function, r)
+    return (head if len(pieces) == 1 else _call(function, pieces.ravel()))[: len(r)]
 
 
 def regular_origin(domain: Domain, length: AnyArray) -> AnyArray:

@@ -4,10 +4,12 @@ The hybrid schemes compute ỹ = y + (Z·y)″/240 + … rather than y. Applying
 in and undoing it on the way out is what makes them of sixth order when the potential varies.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from .._core.arrays import AnyArray, polynomial, settled
 from .._grids.maps import Geometry
@@ -15,7 +17,7 @@ from .._grids.routes import Route
 from .._methods import cell
 from .._methods.base import Method, State
 from .._methods.entire import COTH, product
-from .equation import Equation
+from .equation import Equation, overshoot, uncapped
 
 
 class Matrix(NamedTuple):
@@ -53,12 +55,28 @@ def filter_terms(method: Method, z: AnyArray, slope: AnyArray, curvature: AnyArr
     )
 
 
-def _inward(method: Method, z: AnyArray, step: AnyArray, bend: AnyArray) -> Matrix:
-    """From (u, u′) at the first of these nodes to (ỹ, d) at the second."""
-    stencils = [cell.stencil(t, order) for t in (0, 1) for order in (1, 2)]
-    rows = cell.apply([*cell.moments(0), *stencils], z)
-    m = Matrix(*cell.increment(*rows[:3]))
-    here, there = zip(*settled(filter_terms(method, z[:2], rows[3::2], rows[4::2])), strict=True)
+def _stencils(equation: Equation, index: AnyArray) -> list[AnyArray]:
+    """Z at the first two nodes and between them, then its derivatives. If capped, it is constant."""
+    terms = [term[index] for term in equation.terms]
+    moments = cell.moments(0)
+    slopes = [cell.stencil(t, order) for order in (1, 2) for t in (0, 1)]
+    stencils = [cell.stencil(0), cell.stencil(1), *moments, *slopes]
+    applied = [cell.apply(stencils, term) for term in terms]
+    nodes = (
+        overshoot(uncapped([t[i] for t in terms], equation.weights)) for i in range(len(index))
+    )
+    capped = settled(lax.stop_gradient(reduce(jnp.maximum, nodes))) > 0
+    flat = equation.at(index[0])
+    return [
+        jnp.where(capped, flat if i < 3 else 0, uncapped([t[i] for t in applied], equation.weights))
+        for i in range(len(stencils))
+    ]
+
+
+def _inward(method: Method, rows: list[AnyArray], step: AnyArray, bend: AnyArray) -> Matrix:
+    """From (u, u′) at the end of a segment to (ỹ, d) at the next node."""
+    m = Matrix(*cell.increment(*rows[2:5]))
+    here, there = (settled(filter_terms(method, rows[i], rows[5 + i], rows[7 + i])) for i in (0, 1))
     added = there[0] * (1 + m.a) + there[1] * m.c, there[0] * m.b + there[1] * (1 + m.d)
     rise = m.a + added[0], m.b + added[1]
     root = jnp.sqrt(step)
@@ -73,7 +91,7 @@ def conversions(
     index = jnp.stack([route.heads, route.tails], axis=1)
     sign = route.direction * jnp.array([1.0, -1.0])[:, None, None]
     step, bend = nodes.step[index[0], None], nodes.bend[index[0], None]
-    both = settled(_inward(method, settled(equation.at(index)), step, sign * bend))
+    both = settled(_inward(method, _stencils(equation, index), step, sign * bend))
     # Leaving a segment is the inverse of entering it from the other side.
     a, b, c, d = both.pick(1)
     scale = 1 / (a * d - b * c)

@@ -36,17 +36,28 @@ class Equation(NamedTuple):
         return combine([term[index] for term in self.terms], self.weights)
 
 
-def combine(rows: Sequence[AnyArray], weights: Sequence[AnyArray]) -> AnyArray:
-    """Z from the terms at some nodes.
-
-    Z is capped from above. Grids let that happen only where the solution is negligible and needs
-    merely to grow; anywhere else, the error estimate sees it.
-    """
+def uncapped(rows: Sequence[AnyArray], weights: Sequence[AnyArray]) -> AnyArray:
+    """Z from the terms at some nodes; or, being linear in them, a stencil of Z from theirs."""
     z = rows[0][..., None]
     for row, weight in zip(rows[1:], weights, strict=True):
         z = z + row[..., None] * weight
-    size = jnp.maximum(z.real, abs(z.imag)) if jnp.iscomplexobj(z) else z
-    return jnp.where(size > SERIES_REACH, SERIES_REACH, z)
+    return z
+
+
+def overshoot(z: AnyArray) -> AnyArray:
+    """Positive where Z is capped."""
+    return (jnp.maximum(z.real, abs(z.imag)) if jnp.iscomplexobj(z) else z) - SERIES_REACH
+
+
+def combine(rows: Sequence[AnyArray], weights: Sequence[AnyArray]) -> AnyArray:
+    """Z as the kernel sees it, capped from above.
+
+    Grids let that happen only where the solution is negligible and needs merely to grow; anywhere
+    else, the error estimate sees it.
+    """
+    z = uncapped(rows, weights)
+    over = overshoot(z) > 0 if jnp.iscomplexobj(z) else z > SERIES_REACH
+    return jnp.where(over, SERIES_REACH, z)
 
 
 def cleaned(samples: Samples) -> tuple[Samples, AnyArray]:

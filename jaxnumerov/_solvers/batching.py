@@ -44,6 +44,20 @@ def _compiled(function: Callable[..., Any], lanes: int, shared: Any, elements: A
     return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1).reshape(-1, *x.shape[2:])[:size], results)
 
 
+def _traced(function: Callable[..., Any], lanes: int, shared: Any, elements: Any) -> Any:
+    size = _size(elements)
+    # XLA vectorises whole multiples of 8 best.
+    padded = -(-size // 8) * 8 if 1 < size < 64 else size
+    elements = jax.tree.map(lambda x: repeat_last(x, padded), elements)
+    return jax.tree.map(lambda x: x[:size], _compiled(function, lanes, shared, elements))
+
+
+def _explicit_sharding(tree: Any) -> Any:
+    """The sharding of the first leaf that is split over an explicit mesh axis, or None."""
+    shardings = (jax.typeof(x).sharding for x in jax.tree.leaves(tree) if not on_host(x))
+    return next((sharding for sharding in shardings if any(sharding.spec)), None)
+
+
 def over_elements(
     function: Callable[..., Any], shared: Any, elements: Any, lanes: int, fewest: int = 16
 ) -> Any:
@@ -51,12 +65,21 @@ def over_elements(
 
     Concrete inputs give NumPy results, also under `jit`, and share a few compiled sizes.
     """
-    size = _size(elements)
+    if (sharding := _explicit_sharding(elements)) is not None:
+        # Automatic axes need no help, but explicit ones would have every operation state its own.
+        each = jax.shard_map(
+            partial(_traced, function, lanes),
+            mesh=sharding.mesh,
+            in_specs=(jax.P(), sharding.spec),
+            out_specs=sharding.spec,
+            check_vma=False,
+        )
+        return jax.jit(lambda shared, parts: each(shared, jax.reshard(parts, sharding)))(
+            shared, elements
+        )
     if not on_host(shared, elements):
-        # XLA vectorises whole multiples of 8 best.
-        padded = size if size in (1, *range(8, 64, 8)) or size > 64 else -(-size // 8) * 8
-        elements = jax.tree.map(lambda x: repeat_last(x, padded), elements)
-        return jax.tree.map(lambda x: x[:size], _compiled(function, lanes, shared, elements))
+        return _traced(function, lanes, shared, elements)
+    size = _size(elements)
     width = min(rung(size, fewest, 16), lanes)
 
     def piece(start: int) -> AnyArray:

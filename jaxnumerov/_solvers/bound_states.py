@@ -16,7 +16,7 @@ from .._core.status import MAX_N, Status, first, flag, warn
 from .._grids.grid import Grid
 from .._grids.planner import Needs
 from .._grids.samples import Samples, evaluate
-from .._grids.terrain import Terrain, known
+from .._grids.terrain import Terrain
 from .._kernel.equation import Channel, resolved, singular
 from .._methods.base import Method
 from .._problems import Line, PotentialFunction, Problem, Radial, domain_of
@@ -177,7 +177,7 @@ def _threshold(terrain: Terrain) -> float:
 
 def _needs(terrain: Terrain, inputs: Arrays) -> Needs:
     n, l, top = inputs["n"], inputs["l"], _threshold(terrain)
-    lowest = terrain.wkb_energy(n.min() - 0.7, l.min(), top)
+    lowest = terrain.wkb_energy(n.min() - 0.9, l.min(), top)
     highest = terrain.wkb_energy(1.05 * n.max(), l.max(), top)
     energies = np.linspace(lowest, highest, 3)
     return Needs(energies, l, open_ends=(), depth=_DEPTH, leeway=2 + n.max() / 2)

@@ -18,7 +18,7 @@ from .._grids.terrain import Terrain, known
 from .._problems import Domain
 from .arguments import Elements, Options
 from .measure import Arrays, Measured, Observable, measure, s_waves
-from .refine import refine
+from .refine import refine, slack
 
 #: Wavefunctions are computed on the grid with each step split in this many.
 WAVE_REFINEMENT = 4
@@ -117,7 +117,7 @@ def _choose(job: Job, options: Options) -> tuple[Grid, Measured | None]:
             message += " A derivative cannot follow it unless you declare it with breakpoints=."
             raise failure(Status.INACCURATE, message)
         warn(f"{message} It is handled here; declare it with breakpoints= before you move it.")
-    grid = plan(terrain, job.needs(terrain, inputs), options.tol)
+    grid = plan(terrain, job.needs(terrain, inputs), options.tol * slack(1) / slack(len(valid)))
 
     def on(grid: Grid, inputs: Arrays) -> Measured:
         return measure(job.observable, domain, inputs, options.method, options.tol, grid)
@@ -190,6 +190,8 @@ def solve(job: Job, options: Options, extras: Callable[[Arrays], Arrays] = dict)
     )
     job = job._replace(elements=elements)
     grid, found, overall = _grid(job, options)
+    if found is not None:
+        elements = elements._replace(status=known(elements.status))
     measured = found
     if found is None or not on_host(job.domain, inputs) or _differentiated(job.domain):
         tol = options.tol if found is None else None

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._core.arrays import EPS, AnyArray
@@ -15,8 +16,8 @@ from .._grids.routes import Route
 from .._grids.samples import Samples
 from .._kernel.equation import Channel, ceiling, energy_at, equation, launch
 from .._kernel.solution import prepare
-from .._kernel.sweep import entered, sweep
-from .._methods.base import LAG, Method, State, level
+from .._kernel.sweep import sweep
+from .._methods.base import LAG, Method, State, level, unpack
 from .._special.outgoing import coulomb_tail, free_outgoing
 
 
@@ -100,48 +101,49 @@ def counting_phase(method: Method, energy: AnyArray, args: Any, copies: int = 1)
         return sweep(method, True, journey.course, journey.start), journey.course.junctions
 
     (fronts, junctions), outside = both_ways(samples, channel, checking, side)
-    junctions = junctions and junctions.pick(0)
-    left = entered(junctions, route.opens, fronts.ratio[0, :-1])
-    left_slope, left_nodes = left[1] / level(left), fronts.nodes[0, :-1] + (level(left) < 0)
-    blocks = jnp.arange(len(route.mask))
-    facing = jnp.maximum((len(blocks) if route.count is None else route.count) - blocks, 0)
-    right_slope, right_nodes = fronts.ratio[1, facing], fronts.nodes[1, facing]
-    right_value = 1 + (2 * LAG - 1) * right_slope
+    junctions, size = junctions and junctions.pick(0), len(energy) // copies
+    count = len(route.mask) if route.count is None else route.count
 
-    z = lax.stop_gradient(equation(samples, channel))
+    def slopes(block: AnyArray, element: AnyArray) -> tuple[AnyArray, ...]:
+        """Before a block: u′/u from the left, u′ and u from the right, and the zeros of both."""
+        state, facing = unpack(fronts.ratio[0, block, element]), jnp.maximum(count - block, 0)
+        if junctions is not None:
+            state = junctions.pick((route.opens[block], element))(state)
+        right = fronts.ratio[1, facing, element]
+        zeros = fronts.nodes[0, block, element] + fronts.nodes[1, facing, element]
+        return state[1] / level(state), right, 1 + (2 * LAG - 1) * right, zeros + (level(state) < 0)
+
+    z = lax.stop_gradient(equation(samples, jax.tree.map(lambda x: x[:size], channel)))
     here, ahead = z.at(route.window[:, 1]), z.at(route.window[:, -1])
-    span = (
-        samples.nodes.r[route.window[:, 1]] if samples.radial else samples.ends[1] - samples.ends[0]
-    )
-    floor = lax.stop_gradient(samples.nodes.step[route.window[:, 1]] / span)[:, None]
+    span = samples.nodes.r if samples.radial else samples.ends[1] - samples.ends[0]
+    floor = lax.stop_gradient(samples.nodes.step / span)[route.window[:, 1], None]
     square = abs(here) + abs(ahead - here) / method.block + floor**2
-    gap = (left_slope * right_value + right_slope) ** 2 * square
-    gap /= (square + left_slope**2) * (square * right_value**2 + right_slope**2)
-    gap = jnp.where(route.mask[:, :1], lax.stop_gradient(gap), jnp.inf)[:, : len(energy) // copies]
-    meeting = jnp.argmin(gap, axis=0)
-
-    def at(x: AnyArray) -> AnyArray:
-        return jnp.take_along_axis(x, jnp.tile(meeting, copies)[None], axis=0, mode="clip")[0]
-
-    scale = jnp.tile(jnp.sqrt(at(square))[: len(meeting)], copies)
-    angles = jnp.arctan(at(left_slope) / scale) + jnp.arctan2(
-        at(right_slope), scale * at(right_value)
+    left, right, value, _ = lax.stop_gradient(slopes(np.arange(len(route.mask)), np.s_[:size]))
+    gap = (
+        (left * value + right) ** 2 * square / ((square + left**2) * (square * value**2 + right**2))
     )
-    return jnp.pi * (at(left_nodes + right_nodes) + outside) - angles
+    meeting = jnp.argmin(jnp.where(route.mask[:, :1], gap, jnp.inf), axis=0)
+    scale = jnp.tile(jnp.sqrt(square[meeting, np.arange(size)]), copies)
+    left, right, value, zeros = slopes(jnp.tile(meeting, copies), np.arange(len(energy)))
+    return jnp.pi * (zeros + outside) - jnp.arctan(left / scale) - jnp.arctan2(right, scale * value)
 
 
 def _wkb_phase(samples: Samples, method: Method, channel: Channel) -> AnyArray:
     """Roughly the `counting_phase`, from a few of the nodes."""
     route, z = samples.forward, equation(samples, channel)
-    local = z.at(route.window[:, 2 : method.block : 4])
-    wavenumber = jnp.where(local < 0, jnp.sqrt(jnp.where(local < 0, -local, 1)), 0)
+    local = z.at(route.window[:, method.block // 2])
+    # The offset bounds the slope at turning points.
+    offset = 0.5 / route.mask.sum()
+    wavenumber = jnp.where(local < 0, -local, 0) / jnp.sqrt(abs(local) + offset**2)
     walls = (z.at(route.heads[0, 0]) < 0) * 1.0 + (z.at(route.tails[0, -1]) < 0) * (
         not samples.radial
     )
-    return route.mask.sum(1) @ wavenumber.mean(1) - jnp.pi * (0.5 + walls / 4)
+    return route.mask.sum(1) @ wavenumber - jnp.pi * (0.5 + walls / 4)
 
 
-def _differences(method: Method, args: Any, spread: AnyArray, detailed: bool, energy: AnyArray) -> Any:
+def _differences(
+    method: Method, args: Any, spread: AnyArray, detailed: bool, energy: AnyArray
+) -> Any:
     """The phase and its slope; if `detailed`, also ⟨V⟩ within r_max and the weight beyond.
 
     These only steer the iteration and scale its tolerance, so differences will do. They are twice

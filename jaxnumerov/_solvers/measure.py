@@ -1,11 +1,13 @@
 """Solving on one grid, with the error measured against the same grid halved."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -79,8 +81,10 @@ class _Run:
         outcome = self.observable.evaluate(
             samples, Setting(self.method, self.detailed, *shared[1:]), inputs
         )
-        outcome = outcome._replace(status=first(status, outcome.status))
-        return jax.tree.map(lambda x: jax.numpy.broadcast_to(x, inputs["l"].shape), outcome)
+        finite = reduce(operator.and_, (jnp.isfinite(outcome.values[k]) for k in outcome.scales))
+        status = first(status, outcome.status, flag(~finite, Status.INACCURATE))
+        outcome = outcome._replace(status=status)
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, inputs["l"].shape), outcome)
 
 
 def capacity(counts: tuple[int, ...], block: int, traced: bool, size: int = 1) -> Capacity | None:
