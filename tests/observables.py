@@ -1,0 +1,67 @@
+"""Each solver as a function of (strength, energy, kinetic, coulomb), for the tests of transforms."""
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxnumerov as jn
+
+START = np.array([-6.0, 2.5, 0.9, 0.7])
+
+
+def _radial(p, charged, absorbing=False):
+    def potential(r):
+        shell = 12 * jnp.exp(-4 * (r - 1.8) ** 2)
+        return (
+            (p[0] - 0.5j * absorbing if absorbing else p[0]) * jnp.exp(-(r**2) / 2)
+            + shell
+            + charged * p[3] / r
+        )
+
+    return jn.Radial(potential, 8.0, kinetic=p[2], coulomb=p[3] if charged else 0.0)
+
+
+def _line(p):
+    return jn.Line(
+        lambda x: p[0] * jnp.exp(-(x**2)) + p[3] * jnp.tanh(3 * x), -8.0, 8.0, kinetic=p[2]
+    )
+
+
+_SOLVERS = {
+    "phase_shifts": (
+        lambda p, **k: jn.phase_shifts(_radial(p, True), p[1], 1, **k),
+        lambda r: r.delta,
+    ),
+    "resonances": (lambda p, **k: jn.resonances(_radial(p, False), 8.0, **k), lambda r: r.energy),
+    "poles": (lambda p, **k: jn.poles(_radial(p, False), 8.0, **k), lambda r: r.width),
+    "scattering_length": (
+        lambda p, **k: jn.scattering_length(_radial(p, False), **k),
+        lambda r: r.length + r.effective_range,
+    ),
+    "elastic": (
+        lambda p, **k: jn.elastic(
+            _radial(p, False, True), p[1], 1.0, spin_orbit=lambda r: jnp.exp(-(r**2)), **k
+        ),
+        lambda r: r.differential + r.analyzing_power + r.reaction,
+    ),
+    "transmission": (
+        lambda p, **k: jn.transmission(_line(p), p[1], **k),
+        lambda r: r.probability + r.r.real,
+    ),
+    "bound_states": (
+        lambda p, **k: jn.bound_states(_radial(p * np.array([3, 1, 1, 1]), True), 0, **k),
+        lambda r: r.energy,
+    ),
+}
+NAMES = list(_SOLVERS)
+
+
+def observable(name, **options):
+    """A scalar function of the four parameters, on the grid that was chosen at START."""
+    solve, pick = _SOLVERS[name]
+    grid = solve(START).grid
+    return lambda p: pick(solve(p, grid=grid, **options))
+
+
+def plain(name, p):
+    solve, pick = _SOLVERS[name]
+    return pick(solve(p))

@@ -1,0 +1,110 @@
+import csv
+import json
+import sys
+
+import numpy as np
+import pytest
+
+from jaxnumerov import _cli
+from jaxnumerov._cli import output
+
+from .support import CASES, close, python
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["jaxnumerov", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            _cli.main()
+        return stop.value.code or capsys.readouterr().out
+
+    return run
+
+
+def column(text, name):
+    return [float(row[name]) for row in csv.DictReader(text.splitlines())]
+
+
+def test_resonances_as_a_process(tmp_path):
+    process = python("-m", "jaxnumerov", "resonances", "--plot", tmp_path / "roots.png")
+    rows = [line.split() for line in process.stdout.splitlines()[1:]]
+    close([float(row[0]) for row in rows], CASES["woods-saxon-resonances"]["energy"], rtol=1e-9)
+    assert (tmp_path / "roots.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_phase_shifts(run, tmp_path):
+    options = "--potential -g*exp(-r)/r --param g=3 --r-max 30 --energy 0.1,2,40 --format json"
+    rows = json.loads(run("phase-shifts", *options.split(), "--plot", tmp_path / "delta.svg"))
+    close([row["delta"] for row in rows], CASES["yukawa"]["delta_l0"], atol=1e-9)
+
+
+def test_elastic(run, tmp_path):
+    case, path = CASES["proton-on-lead"], tmp_path / "out.csv"
+    potential = "woods_saxon_volume(-52-2.5j, 7.228, 0.66) + woods_saxon_surface(-8j, 7.465, 0.58) + charged_sphere(118.077089, 7.228)"
+    options = "--kinetic 20.849572 --r-max 20 --energy 30 --angles 10:170:9 --format csv".split()
+    run(
+        "elastic",
+        "--potential",
+        potential,
+        "--spin-orbit",
+        case["spin_orbit"],
+        *options,
+        "--output",
+        path,
+        "--plot",
+        tmp_path / "a.pdf",
+    )
+    close(column(path.read_text(), "differential"), case["differential"], rtol=1e-6)
+
+
+def test_levels_from_a_table(run, tmp_path):
+    r, path = np.append(np.linspace(0.8, 4, 81), np.linspace(4.2, 12, 30)), tmp_path / "morse.csv"
+    np.savetxt(path, np.c_[r, 900 * np.expm1(1.5 * (2 - r)) ** 2], delimiter=",")
+    options = "--mass 2 --length angstrom --energy-unit cm-1 --format csv".split()
+    text = run("levels", "--table", path, *options, "--plot", tmp_path / "levels.png")
+    unit = 16.857629 / 2 * 1.5**2
+    close(
+        column(text, "energy"),
+        900 - unit * (np.sqrt(900 / unit) - np.arange(7) - 0.5) ** 2,
+        atol=0.01,
+    )
+
+
+def test_levels_of_hydrogen(run):
+    text = run(
+        *"levels --potential point-charge --param strength=-2 --count 2 --l 1 --format csv".split()
+    )
+    close(column(text, "r_mean"), [5, 12.5], rtol=1e-9)
+    close(column(text, "rotational_constant"), [1 / 12, 1 / 40.5], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("levels --table missing.dat --kinetic 1", "No such file"),
+        ("levels --mass 1", "--length"),
+        ("levels --mass 1 --length inch --energy-unit eV", "angstrom"),
+        ("levels --potential morse", "depth, r_e, alpha"),
+        ("resonances --potential woods", "woods-saxon"),
+        ("resonances --potential r.real", "not allowed"),
+        ("resonances --output no/such/folder", "existing folder"),
+        ("phase-shifts --energy 1:2", "first:last:count"),
+        ("phase-shifts --energy -1", "not positive"),
+        ("elastic --angles 200", "180"),
+    ],
+)
+def test_mistakes(run, arguments, words):
+    message = run(*arguments.split())
+    assert message.startswith("Error: ") and words in message
+
+
+def test_interrupted_run_leaves_the_old_file(run, tmp_path, monkeypatch):
+    def interrupted(*_):
+        yield "energy"
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(output, "_lines", interrupted)
+    (path := tmp_path / "out.csv").write_text("old")
+    assert run("phase-shifts", "--energy", 1, "--output", path)
+    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"

@@ -1,0 +1,40 @@
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+import jaxnumerov as jn
+
+from .observables import NAMES, START, observable
+from .support import WOODS_SAXON, close, python
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_lowers_for_cuda_without_callbacks(name):
+    function = jax.jit(jax.value_and_grad(observable(name)))
+    text = jax.export.export(function, platforms=["cuda"])(START).mlir_module()
+    assert "stablehlo.while" in text and "callback" not in text
+
+
+def test_sharded_inputs_stay_sharded():
+    flags = "--xla_force_host_platform_device_count=4"
+    process = python("-m", "tests.sharded", XLA_FLAGS=flags, JAX_PLATFORMS="cpu")
+    assert process.returncode == 0, process.stderr[-3000:]
+
+
+def test_two_processes(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+
+    def run(rank):
+        options = ["--coordinator", address, "--processes", 2, "--rank", rank, "--energies", 64]
+        return python("-m", "experiments.distributed", tmp_path, *options, JAX_PLATFORMS="cpu")
+
+    for process in ThreadPoolExecutor(2).map(run, range(2)):
+        assert process.returncode == 0, process.stderr[-3000:]
+    energy, delta = np.vstack([np.load(tmp_path / f"part-{rank}.npy") for rank in range(2)]).T
+    close(energy, np.linspace(1, 1000, 64), rtol=1e-14)
+    close(delta, jn.phase_shifts(WOODS_SAXON, energy).delta, atol=1e-9)

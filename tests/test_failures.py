@@ -1,0 +1,135 @@
+"""Every way to fail names its cause, and leaves the other elements alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxnumerov as jn
+from jaxnumerov.potentials import Gaussian, PointCharge, WoodsSaxon
+
+from .support import CASES, WOODS_SAXON, close, python
+
+HOLED = jn.Radial(lambda r: np.where(abs(r - 3) < 0.5, np.nan, 0), 9)
+JUMP = jn.Radial(lambda r: np.where(r < 1.3, -10.0, 0.0), 3)
+
+
+@pytest.mark.parametrize(
+    ("call", "kind", "words"),
+    [
+        (lambda: jn.phase_shifts(WOODS_SAXON, [1, 0]), ValueError, r"Element \[1\].*not positive"),
+        (lambda: jn.phase_shifts(WOODS_SAXON, np.nan), jn.SolveError, "NaN"),
+        (lambda: jn.phase_shifts(WOODS_SAXON, 1, -1), ValueError, "negative"),
+        (lambda: jn.phase_shifts(WOODS_SAXON, 1, 0.5), ValueError, "fractional"),
+        (lambda: jn.phase_shifts(WOODS_SAXON, 1j), TypeError, "real"),
+        (lambda: jn.phase_shifts(WOODS_SAXON, [1, 2], [0, 1, 2]), ValueError, "broadcast"),
+        (lambda: jn.phase_shifts(HOLED, 1), jn.SolveError, r"V\(2.5.*NaN"),
+        (lambda: jn.phase_shifts(HOLED, 1, grid=200, tol=None), jn.SolveError, "NaN"),
+        (
+            lambda: jn.phase_shifts(WOODS_SAXON, 1000, grid=100, tol=None),
+            jn.SolveError,
+            "too coarse",
+        ),
+        (lambda: jn.phase_shifts(WOODS_SAXON, 1000, grid=400), jn.SolveError, "estimate is"),
+        (lambda: jn.phase_shifts(JUMP, 1, grid=400), jn.SolveError, "jumps at 1.3"),
+        (lambda: jn.phase_shifts(WOODS_SAXON, 1e30), jn.SolveError, "limit"),
+        (lambda: jn.phase_shifts(WOODS_SAXON, 1, tol=1e-17), ValueError, "round-off"),
+        (lambda: jn.phase_shifts(WOODS_SAXON, 900, tol=1e-14), jn.SolveError, "round-off"),
+        (lambda: jn.phase_shifts(WOODS_SAXON, 1, tol=None), ValueError, "needs a grid"),
+        (lambda: jn.phase_shifts(WOODS_SAXON, 1, grid=10**9), ValueError, "too fine"),
+        (lambda: jn.phase_shifts(WOODS_SAXON, 1, method="rk4"), ValueError, "pl4"),
+        (
+            lambda: jn.phase_shifts(jn.Radial(PointCharge(1), 9), 1e-12),
+            jn.SolveError,
+            "tested range",
+        ),
+        (
+            lambda: jn.phase_shifts(jn.Radial(lambda r: -0.26 * np.exp(-r) / r**2, 30), 1),
+            jn.SolveError,
+            "singular",
+        ),
+        (lambda: jn.phase_shifts(jn.Line(np.sin, 0, 1), 1), TypeError, "Radial"),
+        (lambda: jn.resonances(jn.Radial(Gaussian(-0.1, 1), 8), 3), jn.SolveError, "no root"),
+        (lambda: jn.poles(jn.Radial(lambda r: 0, 8), 3 - 1j), jn.SolveError, "no root"),
+        (lambda: jn.find_resonances(WOODS_SAXON, 5, 1), ValueError, "e_min < e_max"),
+        (lambda: jn.bound_states(WOODS_SAXON, 10**9), ValueError, "too large"),
+        (lambda: jn.elastic(WOODS_SAXON, 1e30, 1), ValueError, "l_max"),
+        (lambda: jn.elastic(WOODS_SAXON, 1, 90), ValueError, "radians"),
+        (lambda: jax.jit(lambda e: jn.phase_shifts(WOODS_SAXON, e))(1.0), ValueError, "grid="),
+        (
+            lambda: jax.vmap(lambda e: jn.phase_shifts(WOODS_SAXON, e))(np.ones(2)),
+            ValueError,
+            "grid=",
+        ),
+        (
+            lambda: jax.vmap(lambda v: jn.bound_states(jn.Radial(WoodsSaxon(v), 15), 0))(
+                -np.ones(2)
+            ),
+            ValueError,
+            "grid=",
+        ),
+        (lambda: jn.Radial(np.sin, -1), ValueError, "r_max"),
+        (lambda: jn.Radial(np.sin, 1, kinetic=0), ValueError, "kinetic"),
+        (lambda: jn.Radial(np.sin, 1, breakpoints=[2]), ValueError, "outside"),
+        (lambda: jn.Radial(WoodsSaxon, 1), TypeError, "instance"),
+    ],
+)
+def test_message(call, kind, words):
+    with pytest.raises(kind, match=words):
+        call()
+
+
+def test_failed_elements_are_nan_and_isolated():
+    grid = jn.phase_shifts(WOODS_SAXON, 25.0).grid
+
+    def solve(strength, energy):
+        return jn.phase_shifts(jn.Radial(WoodsSaxon(strength), 15), energy, grid=grid, throw=False)
+
+    energy = np.array([25.0, -1.0, np.nan, 1e7, 900.0])
+    result = jax.jit(solve)(-50.0, energy)
+    assert result.ok.tolist() == [True] + [False] * 4 and np.isnan(result.delta[1:]).all()
+    close(result.delta[0], CASES["woods-saxon"]["delta_l0"][2], atol=1e-9)
+    slope = (solve(-50 + 1e-4, 25.0).delta - solve(-50 - 1e-4, 25.0).delta) / 2e-4
+    for mode in (jax.jacfwd, jax.jacrev):
+        slopes = jax.jit(mode(lambda v: solve(v, energy).delta))(-50.0)
+        close(slopes[0], slope, rtol=1e-7)
+        assert np.isnan(slopes[1:]).all()
+
+
+def test_undeclared_jump_is_handled_but_not_differentiated():
+    with pytest.warns(jn.SolveWarning, match="jumps at 1.3,"):
+        close(jn.phase_shifts(JUMP, 0.5).delta, CASES["square-well"]["delta_l0"][0], atol=1e-9)
+    with pytest.raises(jn.SolveError, match="jumps at 1.3,"):
+        jax.grad(
+            lambda a: jn.phase_shifts(jn.Radial(lambda r: jnp.where(r < a, -10.0, 0.0), 3), 1).delta
+        )(1.3)
+
+
+def test_undeclared_kink():
+    airy = jn.bound_states(jn.Line(lambda x: abs(x - 0.3), -20, 20), [0, 1])
+    close(airy.energy, [1.0187929716474711, 2.3381074104597670], rtol=1e-9)
+
+
+def test_tail_warnings():
+    with pytest.warns(jn.SolveWarning, match="cut off too early"):
+        jn.phase_shifts(jn.Radial(WoodsSaxon(), 9), 25.0)
+    with pytest.warns(jn.SolveWarning, match="1/r tail.*coulomb=6"):
+        jn.phase_shifts(jn.Radial(lambda r: 6 / r, 20), 25.0)
+
+
+def test_inputs_as_numpy_users_expect():
+    exact = CASES["woods-saxon"]["delta_l0"][2]
+    for energy in (25, np.float32(25), [[25]], jnp.array([25], jnp.int32)):
+        delta = jn.phase_shifts(WOODS_SAXON, energy).delta
+        assert delta.shape == np.shape(energy) and delta.dtype == np.float64
+        close(delta, exact, atol=1e-9)
+    assert jn.phase_shifts(WOODS_SAXON, np.zeros((0, 3))).s_matrix.shape == (0, 3)
+    assert jn.resonances(WOODS_SAXON, []).ok.shape == (0,)
+    assert jn.bound_states(WOODS_SAXON, []).wavefunction([1, 2]).shape == (0, 2)
+    assert jn.elastic(WOODS_SAXON, [], [1, 2]).differential.shape == (0, 2)
+    assert jn.transmission(jn.Line(lambda x: 0, 0, 1), []).t.shape == (0,)
+
+
+def test_float32_is_refused():
+    code = "import jaxnumerov as jn; jn.phase_shifts(jn.Radial(abs, 1), 1)"
+    assert "jax_enable_x64 is off" in python("-c", code, JAX_ENABLE_X64="0").stderr

@@ -1,0 +1,56 @@
+"""The public names, the layering, and every example in the docstrings and the manual."""
+
+import ast
+import doctest
+import re
+
+import jax
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import jaxnumerov as jn
+
+from . import public
+from .support import ROOT
+
+#: A module may import only from its own layer and those before it.
+LAYERS = "_core _methods _special _problems _grids _kernel _solvers _integrate potentials units analysis _fit _io plot _cli".split()
+
+
+def test_interface_is_pinned():
+    assert public.text() == (ROOT / "tests" / "public.txt").read_text(encoding="utf-8").rstrip()
+    assert sorted(name for name in vars(jn) if name[0] != "_") == sorted(jn.__all__)
+
+
+def test_imports_run_one_way():
+    for path in (ROOT / "jaxnumerov").rglob("*.py"):
+        parts = path.relative_to(ROOT / "jaxnumerov").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if parts[0] in LAYERS and isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                target = (node.module or node.names[0].name).split(".")[0]
+                assert LAYERS.index(target) < LAYERS.index(parts[0]), path
+
+
+@pytest.mark.parametrize("name", dict(public.objects()))
+def test_docstring_example(name):
+    names = {"jn": jn, "np": np, "jax": jax, "jnp": jax.numpy}
+    example = doctest.DocTestParser().get_doctest(
+        dict(public.objects())[name].__doc__, names, name, None, 0
+    )
+    failed, attempted = doctest.DocTestRunner().run(example)
+    pyplot.close("all")
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize(
+    "path", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name
+)
+def test_manual(path, capsys):
+    """Run the examples. A comment after `print` is what it must show."""
+    text, names = path.read_text(encoding="utf-8"), {}
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (path.parent / target).exists()
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(code, names)
+        assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
