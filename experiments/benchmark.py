@@ -302,7 +302,8 @@ def main() -> None:
         for row in (row for name in suites for row in SUITES[name]()):
             ours, theirs = (f"{1e3 * t:.4g} ms" for t in (row.ours, row.theirs))
             print(
-                f"| {row.work} | {ours} | {row.our_error:.0e} | {row.peer} | {theirs} | {row.their_error:.0e} | {row.theirs / row.ours:.3g} |",
+                f"| {row.work} | {ours} | {row.our_error:.0e} | {row.peer} | {theirs} | "
+                f"{row.their_error:.0e} | {row.theirs / row.ours:.3g} |",
                 flush=True,
             )
         return
@@ -326,7 +327,8 @@ def main() -> None:
         )
     for kind in ("value", "gradient") if "memory" in arguments.suites else ():
         print(
-            f"Peak memory for the {kind} of a sum over 10⁶ energies: {float(_process(*child[1:], kind)):.2f} GB"
+            f"Peak memory for the {kind} of a sum over 10⁶ energies: "
+            f"{float(_process(*child[1:], kind)):.2f} GB"
         )
     if arguments.plot:
         _chart(arguments.plot)

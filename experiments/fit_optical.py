@@ -42,7 +42,8 @@ def _with_jitr(system: dict[str, float], free: list[str], table: np.ndarray, bas
 
     found, times = _timed(lambda: least_squares(residuals, [START[name] for name in free]))
     print(
-        f"jitr, basis {basis}: chi2/N = {2 * found.cost / len(data):.4f}, {times}, plus {set_up:.2f} s to set up"
+        f"jitr, basis {basis}: chi2/N = {2 * found.cost / len(data):.4f}, {times}, plus "
+        f"{set_up:.2f} s to set up"
     )
 
 

@@ -13,7 +13,7 @@ from jaxnumerov.potentials import (
     WoodsSaxonVolume,
 )
 
-#: Roots of δ = π/2 (mod π) for the paper's potential cut off at 15, from 200-bit Taylor integration.
+#: Roots of δ = π/2 (mod π) for that potential cut off at 15, from 200-bit Taylor integration.
 RESONANCES = (163.21534089140036, 989.7019158829133)
 
 

@@ -26,7 +26,7 @@ def evaluations(method: str, per_unit: int) -> int:
 
 
 def errors(method: str, per_unit: int) -> np.ndarray:
-    """(rules, resonances) errors in the energy at h = 1/per_unit; NaN where they exceed 1."""
+    """(rules, resonances) errors in E at h = 1/per_unit; NaN if above 1, or if not periodic."""
     h, potential = 1 / per_unit, jn.potentials.WoodsSaxon()
     x = np.arange(15 * per_unit + 1) * h
 
@@ -56,4 +56,5 @@ def errors(method: str, per_unit: int) -> np.ndarray:
         step = 1e-4 * value / (np.asarray(mismatch(rules, energy + 1e-4)) - value)
         energy = energy - step
     error = abs(energy - RESONANCES)
-    return np.where((error < 1) & (abs(step) < 1e-8), error, np.nan)
+    periodic = h * h * np.add(RESONANCES, 50) < jn.analysis.periodicity_interval(method)
+    return np.where((error < 1) & (abs(step) < 1e-8) & periodic, error, np.nan)

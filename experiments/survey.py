@@ -235,7 +235,8 @@ def main() -> None:
         for item in own:
             if not item.excess <= 1:
                 print(
-                    f"seed {seed}: {item.what}, {jn.Status(item.status).name}, error/tol = {item.excess:.3g}"
+                    f"seed {seed}: {item.what}, {jn.Status(item.status).name}, error/tol = "
+                    f"{item.excess:.3g}"
                 )
     print(f"{'':14}elements      ok  largest error/tol among ok")
     for what, count in Counter(item.what for item in checks).items():

@@ -16,6 +16,7 @@ from ._core.derivatives import conceal
 from ._core.status import Status, failure, first, flag
 from ._methods import four_step, resolve
 from ._methods.base import Method
+from ._methods.entire import bend
 from ._methods.two_step import TwoStep
 
 Force = Callable[[AnyArray, AnyArray], AnyArray]
@@ -42,7 +43,7 @@ class Trajectory(eqx.Module):
 
 
 def _implicit(update: Callable[[AnyArray], AnyArray], guess: AnyArray, size: AnyArray) -> Any:
-    """The vector v = update(v) by Newton's method, and a status. Errors are judged beside `size`."""
+    """The vector v = update(v) by Newton's method, and a status. `size` scales its error."""
 
     def improve(v: AnyArray, _: None) -> Any:
         slope = jax.jacfwd(update, holomorphic=jnp.iscomplexobj(v))(v)
@@ -123,7 +124,10 @@ def _run_two_step(
     )
     y = jnp.concatenate([start, y])
     if filtered:
-        y = y[1:-1] - correction(jnp.arange(steps + 2.0), y)
+        t = jnp.arange(steps + 2.0)
+        z = jax.vmap(fitted)(t[1:-1], y[1:-1])[:, None]
+        # The divisor makes this the exact inverse of the filter at the fitted frequency.
+        y = y[1:-1] - correction(t, y) / (1 + z * bend(z) / 240)
         return jnp.concatenate([given, y[1:]]), jnp.pad(first(status[:-1], status[1:]), (2, 0))
     return y, jnp.pad(status, (2, 0))
 

@@ -34,7 +34,8 @@ def as_pytree(function: Any, name: str) -> PotentialFunction:
             f"not {function!r}."
         )
     is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
-    return _Function(function) if is_leaf and not isinstance(function, eqx.Module) else function
+    plain = is_leaf and not issubclass(type(function), eqx.Module)
+    return _Function(function) if plain else function
 
 
 def _scalar(value: Any, name: str) -> AnyArray:
@@ -181,10 +182,9 @@ class Domain(eqx.Module):
 
 def domain_of(problem: Any, *kinds: type, spin_orbit: Any = None) -> Domain:
     """The Domain of `problem`, which must be one of `kinds`."""
-    if not isinstance(problem, kinds):
+    if not issubclass(type(problem), kinds):
         names = " or ".join(kind.__name__ for kind in kinds)
         raise TypeError(f"This solver takes a {names}, not {type(problem).__name__}.")
-    problem: Any
     spin_orbit = None if spin_orbit is None else as_pytree(spin_orbit, "spin_orbit")
     own = [getattr(part, "breakpoints", ()) for part in (problem.potential, spin_orbit)]
     points = _points((*problem.breakpoints, *own[0], *own[1]))

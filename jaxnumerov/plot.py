@@ -59,7 +59,7 @@ def potential(
     ax, domain = _axes(ax), _domain_of(problem, Radial, Line)
     low, high = map(float, domain.ends)
 
-    def curve(r: np.ndarray) -> np.ndarray:
+    def curve(r: np.ndarray) -> Any:
         return np.asarray(_evaluate(domain.potential, r)) + (
             l and domain.kinetic * l * (l + 1) / r**2
         )
@@ -71,9 +71,11 @@ def potential(
         share = np.geomspace(1e-5, 1, 1500) if domain.radial else np.linspace(0, 1, 1500)
         r = low + (high - low) * share
         size = abs(np.asarray(states.wavefunction(r)).reshape(-1, len(r))[shown])
-        occupied = r[(size > 0.03 * size.max(1, keepdims=True)).any(0)]
-        margin = 0.12 * np.ptp(occupied)
-        low, high = max(low, occupied[0] - margin), min(high, occupied[-1] + margin)
+        occupied = np.where(size > 0.03 * size.max(1, keepdims=True), r, np.nan)
+        left, reach = np.nanmin(occupied), np.nanmax(occupied, axis=1)
+        # A barely bound state reaches so far that it would squeeze the others out of sight.
+        right = min(reach.max(), left + 2.2 * (np.median(reach) - left))
+        low, high = max(low, left - 0.12 * (right - left)), min(high, right + 0.12 * (right - left))
     r = np.linspace(low, high, 1501)[1:]
     v = curve(r)
     ax.plot(r, v.real, color="black", label="Re V" if np.iscomplexobj(v) else "V")
@@ -126,7 +128,7 @@ def phase_shifts(
     1
     """
     ax, x = _axes(ax), np.ravel(np.asarray(energy))
-    turns = np.asarray(result.delta if isinstance(result, PhaseShifts) else result).real / np.pi
+    turns = np.real(np.asarray(result.delta if isinstance(result, PhaseShifts) else result)) / np.pi
     _curves(ax, x, turns, labels)
     if resonances is not None and resonances.energy.size:
         roots, order = np.ravel(resonances.energy), np.argsort(x)
@@ -145,7 +147,9 @@ def angular_distribution(
     labels: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """dσ/dΩ against the 1-D `angles` in radians. `ratio` divides by Rutherford's; by default, if charged.
+    """dσ/dΩ against the 1-D `angles` in radians.
+
+    `ratio` divides it by Rutherford's, which is the default if there is a charge.
 
     >>> angles = np.linspace(0.1, 3.0, 30)
     >>> result = jn.elastic(jn.Radial(jn.potentials.Gaussian(-1.0, 1.0), 6.0), 2.0, angles)
@@ -179,7 +183,7 @@ def fit(x: ArrayLike, result: Fit, *, ax: Sequence[Axes] | None = None) -> Seque
     (top, bottom), points = axes, np.ravel(np.asarray(x))
     order = np.argsort(points)
     fields = (result.data, result.sigma, result.prediction, result.residuals)
-    rows = (np.asarray(field).real.reshape(-1, len(points))[:, order] for field in fields)
+    rows = (np.real(np.asarray(field)).reshape(-1, len(points))[:, order] for field in fields)
     for index, (data, sigma, prediction, residuals) in enumerate(zip(*rows, strict=True)):
         color, first = f"C{index}", index == 0
         top.errorbar(

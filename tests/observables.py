@@ -1,4 +1,4 @@
-"""Each solver as a function of (strength, energy, kinetic, coulomb), for the tests of transforms."""
+"""Each solver as a function of (strength, energy, kinetic, coulomb)."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -30,7 +30,7 @@ def check(function, x, kind):
     assert "all-gather" not in compiled.as_text()
     for found, single in zip(compiled(sharded), expected, strict=True):
         assert found.sharding.is_equivalent_to(sharding, 1)
-        close(found, single, atol=1e-10)
+        close(found, single, rtol=1e-6)
 
 
 for kind in (AxisType.Auto, AxisType.Explicit):

@@ -60,9 +60,9 @@ def test_designed_method_runs_in_a_solver():
 
 
 def test_phase_lag_orders():
-    close(analysis.phase_lag_order("numerov"), [4, 1 / 480], rtol=1e-9)
-    close(analysis.phase_lag_order("chawla-rao"), [6, 1 / 12096], rtol=1e-8)
-    close(analysis.phase_lag_order("pl3", ratio=0.5), [6, 0.75**3 * 1.25 / 12096], rtol=1e-8)
+    close(analysis.phase_lag_order("numerov"), [4, -1 / 480], rtol=1e-9)
+    close(analysis.phase_lag_order("chawla-rao"), [6, -1 / 12096], rtol=1e-8)
+    close(analysis.phase_lag_order("pl3", ratio=0.5), [6, -(0.75**3) * 1.25 / 12096], rtol=1e-8)
     assert analysis.phase_lag_order("pl4") == analysis.phase_lag_order("four-step") == (np.inf, 0)
 
 
@@ -97,7 +97,7 @@ def test_error_formulas_in_symbols():
 
 
 def test_measured_local_error():
-    # For y″ = (x - 2)·y at x = 1 with y = y′ = 1, y⁽⁶⁾ - Q·y⁽⁴⁾ = 4y + 4Q·y′ = 0 unless y′ differs.
+    # For y″ = (x - 2)·y at x = 1, y⁽⁶⁾ - Q·y⁽⁴⁾ = 4y + 4Q·y′, which is -8 here.
     error = analysis.local_error("pl4", lambda x: x, 2.0, 1.0, 0.05, dy=3.0)
     close(error, 8 * 0.05**6 / 240, rtol=0.01)
     coarse, fine = analysis.local_error("pl4", np.exp, 2.0, 1.0, [0.2, 0.1], filter=True)

@@ -110,6 +110,7 @@ def test_hellmann_feynman_in_a_cluster():
     )
 
 
+@pytest.mark.slow
 def test_franck_condon_factors_and_their_gradient():
     n = np.arange(4)
     lower = jn.bound_states(jn.Line(lambda x: x**2, -9, 9), 0)

@@ -41,8 +41,22 @@ def test_phase_shifts(run, tmp_path):
 
 def test_elastic(run, tmp_path):
     case, path = CASES["proton-on-lead"], tmp_path / "out.csv"
-    potential = "woods_saxon_volume(-52-2.5j, 7.228, 0.66) + woods_saxon_surface(-8j, 7.465, 0.58) + charged_sphere(118.077089, 7.228)"
-    options = "--kinetic 20.849572 --r-max 20 --energy 30 --angles 10:170:9 --format csv".split()
+    potential = (
+        "woods_saxon_volume(-52-2.5j, 7.228, 0.66) + woods_saxon_surface(-8j, 7.465, 0.58)"
+        " + charged_sphere(118.077089, 7.228)"
+    )
+    options = [
+        "--kinetic",
+        "20.849572",
+        "--r-max",
+        "20",
+        "--energy",
+        "30",
+        "--angles",
+        "10:170:9",
+        "--format",
+        "csv",
+    ]
     run(
         "elastic",
         "--potential",
@@ -61,7 +75,7 @@ def test_elastic(run, tmp_path):
 def test_levels_from_a_table(run, tmp_path):
     r, path = np.append(np.linspace(0.8, 4, 81), np.linspace(4.2, 12, 30)), tmp_path / "morse.csv"
     np.savetxt(path, np.c_[r, 900 * np.expm1(1.5 * (2 - r)) ** 2], delimiter=",")
-    options = "--mass 2 --length angstrom --energy-unit cm-1 --format csv".split()
+    options = ["--mass", "2", "--length", "angstrom", "--energy-unit", "cm-1", "--format", "csv"]
     text = run("levels", "--table", path, *options, "--plot", tmp_path / "levels.png")
     unit = 16.857629 / 2 * 1.5**2
     close(
@@ -73,7 +87,19 @@ def test_levels_from_a_table(run, tmp_path):
 
 def test_levels_of_hydrogen(run):
     text = run(
-        *"levels --potential point-charge --param strength=-2 --count 2 --l 1 --format csv".split()
+        *[
+            "levels",
+            "--potential",
+            "point-charge",
+            "--param",
+            "strength=-2",
+            "--count",
+            "2",
+            "--l",
+            "1",
+            "--format",
+            "csv",
+        ]
     )
     close(column(text, "r_mean"), [5, 12.5], rtol=1e-9)
     close(column(text, "rotational_constant"), [1 / 12, 1 / 40.5], rtol=1e-9)

@@ -8,6 +8,8 @@ from jaxnumerov.potentials import WoodsSaxon
 from .observables import NAMES, START, observable, plain
 from .support import close
 
+pytestmark = pytest.mark.slow
+
 DIRECTION = np.array([0.8, -0.5, 0.3, 0.6])
 
 

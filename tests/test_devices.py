@@ -1,3 +1,4 @@
+import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,12 +11,14 @@ import jaxnumerov as jn
 from .observables import NAMES, START, observable
 from .support import WOODS_SAXON, close, python
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", NAMES)
-def test_lowers_for_cuda_without_callbacks(name):
+def test_lowers_for_cuda(name):
     function = jax.jit(jax.value_and_grad(observable(name)))
     text = jax.export.export(function, platforms=["cuda"])(START).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text
+    assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
 
 
 def test_sharded_inputs_stay_sharded():

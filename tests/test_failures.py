@@ -85,7 +85,7 @@ def test_failed_elements_are_nan_and_isolated():
     def solve(strength, energy):
         return jn.phase_shifts(jn.Radial(WoodsSaxon(strength), 15), energy, grid=grid, throw=False)
 
-    energy = np.array([25.0, -1.0, np.nan, 1e7, 900.0])
+    energy = np.array([25.0, -1.0, np.nan, 1e7, np.inf])
     result = jax.jit(solve)(-50.0, energy)
     assert result.ok.tolist() == [True] + [False] * 4 and np.isnan(result.delta[1:]).all()
     close(result.delta[0], CASES["woods-saxon"]["delta_l0"][2], atol=1e-9)

@@ -18,6 +18,7 @@ def decay(p):
     return p[0] * jnp.exp(-p[1] * X)
 
 
+@pytest.mark.slow
 def test_recovery_from_levels_and_resonances():
     levels, roots = (
         CASES["woods-saxon-levels"]["energy"],
@@ -55,6 +56,7 @@ def test_intervals_cover_the_truth():
     close(np.mean(hits, axis=0), 0.68, atol=0.08)
 
 
+@pytest.mark.slow
 def test_cadmium():
     degrees, data, sigma = np.loadtxt(outside_data("p_Cd112_27.9MeV_measured.dat")).T
     model = partial(ratio_to_rutherford, angles=np.radians(degrees))

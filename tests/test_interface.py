@@ -15,7 +15,23 @@ from . import public
 from .support import ROOT
 
 #: A module may import only from its own layer and those before it.
-LAYERS = "_core _methods _special _problems _grids _kernel _solvers _integrate potentials units analysis _fit _io plot _cli".split()
+LAYERS = [
+    "_core",
+    "_methods",
+    "_special",
+    "_problems",
+    "_grids",
+    "_kernel",
+    "_solvers",
+    "_integrate",
+    "potentials",
+    "units",
+    "analysis",
+    "_fit",
+    "_io",
+    "plot",
+    "_cli",
+]
 
 
 def test_interface_is_pinned():

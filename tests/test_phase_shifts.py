@@ -103,7 +103,7 @@ def test_levinson():
 
 
 def test_branch_is_continuous_also_with_charge_and_absorption():
-    energy = np.linspace(0.5, 200, 250)
+    energy = np.geomspace(0.5, 200, 250)
     for potential in (
         Gaussian(-30, 2) + PointCharge(-3),
         Gaussian(-30 - 2j, 2),

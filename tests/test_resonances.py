@@ -50,9 +50,7 @@ def test_roots_beside_a_turning_point_of_the_phase():
     energy, depth = mp.findroot(
         lambda e, d: (excess(e, d), mp.diff(lambda x: excess(x, d), e)), (9.5, 12)
     )
-    roots = jn.find_resonances(
-        jn.Radial(SquareWell(-float(depth) - 1e-5, 1), 2), float(energy) / 2, 40
-    ).energy
+    roots = jn.find_resonances(jn.Radial(SquareWell(-float(depth) - 1e-5, 1), 2), 8, 40).energy
     assert len(roots) == 2
     close(
         roots,

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Option
 
-from .._core.status import MAX_N, Status
+from .._core.status import MAX_N, Status, warn
 from .._io.table import read_table
 from .._problems import Radial
 from .._solvers.bound_states import bound_states, count_states
@@ -50,7 +50,7 @@ def _from_table(
         and values[-1] > values[-2]
     ):
         curve, r_max, below = Tabulated(r, values, left=left, right="wall"), 3 * r[-1], values[-1]
-        right = f"an exponential wall. It has not levelled off, so only levels below {below:.10g} are listed"
+        right = f"a wall. It has not levelled off, so only levels below {below:.10g} are listed"
     start = "an exponential wall" if left == "wall" else "a constant"
     print(
         f"The table goes on to the left as {start}, and to the right as {right}.", file=sys.stderr
@@ -69,7 +69,8 @@ def _count(problem: Radial, below: float, l: int, most: int | None, common: Comm
         count = min(int(count_states(problem, below, l, **common.solver)), most or MAX_N + 1)
     if count > _MOST_LEVELS:
         raise ValueError(
-            f"That is {count} levels or more, and the limit is {_MOST_LEVELS}. Pass --count, or check the units."
+            f"That is {count} levels or more, and the limit is {_MOST_LEVELS}. Pass --count, or "
+            "check the units."
         )
     return count
 
@@ -103,24 +104,20 @@ def levels(
         rows = read_table(table, columns=_columns(columns), decimal=mark)
         problem, top = _from_table(common, *rows, tail_power, limit)
     count = _count(problem, top if below is None else np.minimum(top, below), l, count, common)
-    parts = (
-        [
-            bound_states(problem, n, l, throw=False, **common.solver)
-            for n in in_parts(np.arange(count), 64)
-        ]
-        if count
-        else []
-    )
+    batches = in_parts(np.arange(count), 64) if count else ()
+    parts = [bound_states(problem, n, l, throw=False, **common.solver) for n in batches]
     status = np.concatenate([np.zeros(0, int), *(part.status for part in parts)])
     if status.any():
-        first = int(np.flatnonzero(status)[0])
-        advice = f" To list only the {first} levels under it, pass --count {first}." * bool(first)
-        raise ValueError(f"Level n = {first} failed. {Status(int(status[first])).message}{advice}")
+        count = int(np.flatnonzero(status)[0])
+        cause = Status(int(status[count]))
+        if cause != Status.TRUNCATED or not count:
+            raise ValueError(f"Level n = {count} failed. {cause.message}")
+        warn(f"The list stops before level n = {count}. {cause.message}")
     if not count:
         print(f"There are no bound levels with l = {l}.", file=sys.stderr)
 
     def gather(field: Any) -> np.ndarray:
-        return np.concatenate([np.zeros(0), *map(field, parts)])
+        return np.concatenate([np.zeros(0), *map(field, parts)])[:count]
 
     results = {
         "n": np.arange(count),

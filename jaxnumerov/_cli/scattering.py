@@ -20,7 +20,7 @@ def _check_size(rows: int) -> None:
         raise ValueError(f"That makes {rows} rows, and the limit is {MAX_POINTS}. Split the run.")
 
 
-def _gather(results: list[Any], name: str, axis: int = 0) -> np.ndarray:
+def _gather(results: list[Any], name: str, axis: int = 0) -> Any:
     return np.concatenate([getattr(result, name) for result in results], axis=axis)
 
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
+from jax.extend.core import get_opaque_trace_state
 
 #: A NumPy array, a JAX array or a tracer. Concrete values stay in NumPy for as long as they can:
 #: an eager JAX operation compiles once per shape, and under `jit` it hides its value.
@@ -27,6 +28,13 @@ def require_x64() -> None:
 def staging() -> bool:
     """Whether operations are being recorded for compilation, as under `jit` or in a `scan`."""
     return isinstance(lax.stop_gradient(lax.neg(np.float32(0))), Tracer)
+
+
+def transforming() -> bool:
+    """Whether any transformation is under way, even one that has reached none of our inputs."""
+    state = get_opaque_trace_state()
+    with eval_context():
+        return state != get_opaque_trace_state()
 
 
 def _stays_put(x: Any) -> bool:

@@ -102,7 +102,7 @@ def newton(
             done=found | stuck,
         )
         kept = jax.tree.map(partial(jnp.where, state.done), state[:-1], moved[:-1])
-        return _State(*kept, state.count + 1)
+        return _State._make((*kept, state.count + 1))
 
     x = jnp.clip(x, low, high) if real else x
     zero, no = jnp.zeros_like(x.real), jnp.zeros_like(x, bool)

@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
@@ -162,15 +161,18 @@ def fit(
     matrix[np.ix_(free, free)], loose = covariance(point.jacobian)
     if not converged:
         problems.append(
-            f"The fit did not converge in {steps} steps. Raise max_steps, or start from other values."
+            f"The fit did not converge in {steps} steps. Raise max_steps, or start from other "
+            "values."
         )
     if loose.any():
         problems.append(
-            f"The fit is degenerate: the data do not determine {_listed(names[loose])}. Fix some parameters, or add data."
+            f"The fit is degenerate: the data do not determine {_listed(names[loose])}. Fix some "
+            "parameters, or add data."
         )
     if (held := pressed(point, low, high)).any():
         problems.append(
-            f"The fit is held by the bounds of {_listed(names[held])}, which the standard errors ignore."
+            f"The fit is held by the bounds of {_listed(names[held])}, which the standard errors "
+            "ignore."
         )
     for problem in problems:
         warn(problem)
@@ -182,7 +184,10 @@ def fit(
         jnp.asarray(chi2 if np.isfinite(chi2) else point.chi2),
         jnp.asarray(matrix),
         layout.build(jnp.asarray(np.sqrt(np.diag(matrix)))),
-        *jax.device_put((prediction, target.data, np.array(target.sigma), values)),
+        jnp.asarray(prediction),
+        jnp.asarray(target.data),
+        jnp.asarray(target.sigma),
+        jnp.asarray(values),
         layout.names,
         len(point.residuals) - len(point.x),
         steps,

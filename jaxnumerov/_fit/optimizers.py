@@ -63,7 +63,7 @@ def _burst(
 def levenberg_marquardt(
     search: Search, x: np.ndarray, expected: np.ndarray
 ) -> tuple[Point, int, bool]:
-    """The best point, the steps taken, and whether they converged. `expected` are the residuals at x."""
+    """The best point, the steps, and whether they converged. `expected` holds x's residuals."""
     limits = (search.low, search.high)
 
     def burst(x: np.ndarray, scale: np.ndarray, weight: float) -> tuple[Point, int]:
@@ -73,7 +73,7 @@ def levenberg_marquardt(
     point, steps = burst(x, 0 * x, 0.0)[0], 0
     if not np.sum((point.residuals - expected) ** 2) <= search.floor(1e-7) + 1e-12 * point.chi2:
         # The model reads something that has changed since it was last compiled.
-        _burst.clear_cache()
+        _burst.clear_cache()  # pyright: ignore[reportAttributeAccessIssue]
         point = burst(x, 0 * x, 0.0)[0]
     if not np.isfinite(point.jacobian).all():
         raise ValueError(

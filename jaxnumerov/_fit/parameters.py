@@ -17,7 +17,7 @@ def _is_number(leaf: Any) -> bool:
 
 @dataclass(frozen=True)
 class Layout:
-    """How to rebuild the pytree. A complex leaf has its real parts first, then its imaginary ones."""
+    """How to rebuild the pytree. A complex leaf has its real parts before its imaginary ones."""
 
     structure: Any
     #: For each leaf, its (shape, whether complex), or None and the leaf itself if it is no number.
@@ -62,7 +62,7 @@ def flatten(params: Any) -> tuple[Layout, np.ndarray]:
         if not _is_number(leaf):
             leaves.append((None, leaf))
             continue
-        array = np.asarray(leaf)
+        array: AnyArray = np.asarray(leaf)
         is_complex = array.dtype.kind == "c"
         leaves.append((array.shape, is_complex))
         own = [
@@ -105,6 +105,7 @@ def limits(layout: Layout, start: np.ndarray, bounds: Any) -> tuple[np.ndarray, 
         ~((low <= start) & (start <= high) & (low < high) & np.isfinite(start))
     ):
         raise ValueError(
-            f"{layout.names[i]} starts at {start[i]}, which must be finite and within ({low[i]}, {high[i]})."
+            f"{layout.names[i]} starts at {start[i]}, which must be finite and within ({low[i]}, "
+            f"{high[i]})."
         )
     return low, high

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._core.arrays import AnyArray, namespace, peek
@@ -12,6 +13,8 @@ from .._problems import Domain
 
 MAX_STEPS = 2**20
 MIN_STEPS = 8
+#: Edges closer than this, relatively, are the same.
+_GAP = 1e-13
 
 
 class Segment(NamedTuple):
@@ -37,8 +40,9 @@ class Grid:
 
     _segments: tuple[Segment, ...]
     _counts: tuple[int, ...]
-    #: Each inner edge: the index of a declared breakpoint, or a position as a float.
-    _edges: tuple[int | float, ...]
+    #: Each inner edge: the index of a declared breakpoint, or a position as a float. None if the
+    #: breakpoints were traced, and so have to be put in order each time.
+    _edges: tuple[int | float, ...] | None
     #: How many breakpoints the problem declared, and whether it starts at r = 0.
     _made_for: tuple[int, bool]
     #: Equal steps by request. Nothing then keeps Z within reach of the series.
@@ -67,20 +71,33 @@ def whole_blocks(steps: float) -> int:
     return 8 * max(2, math.ceil(steps / 8))
 
 
-def edges_of(inner: tuple[int | float, ...], domain: Domain) -> AnyArray:
+def _sorted_edges(domain: Domain) -> AnyArray:
+    """Traced breakpoints in order. Those outside the interval, or repeated, move to idle places."""
+    (low, high), points = domain.ends, jnp.sort(jnp.stack(domain.breakpoints))
+    gap = _GAP * jnp.maximum(abs(low), abs(high))
+    useful = (
+        (jnp.diff(points, prepend=-jnp.inf) > gap) & (points > low + gap) & (points < high - gap)
+    )
+    idle = low + (high - low) * (np.arange(len(points)) + 0.5**0.5) / len(points)
+    return jnp.concatenate([low[None], jnp.sort(jnp.where(useful, points, idle)), high[None]])
+
+
+def edges_of(inner: tuple[int | float, ...] | None, domain: Domain) -> AnyArray:
     """The ends of the interval with the `inner` edges between them."""
+    if inner is None:
+        return _sorted_edges(domain)
     points = [domain.breakpoints[edge] if isinstance(edge, int) else edge for edge in inner]
     edges = [domain.ends[0], *points, domain.ends[1]]
     return namespace(edges).stack(edges)
 
 
-def declared_edges(domain: Domain) -> tuple[int, ...]:
-    """The distinct breakpoints inside the interval, in order; as listed if any is traced."""
+def declared_edges(domain: Domain) -> tuple[int, ...] | None:
+    """The distinct breakpoints inside the interval, in order; None if that is not known yet."""
     values = [peek(point) for point in (*domain.ends, *domain.breakpoints)]
     if any(value is None for value in values):
-        return tuple(range(len(domain.breakpoints)))
+        return None if domain.breakpoints else ()
     low, high, *points = map(float, values)
-    gap = 1e-13 * max(abs(low), abs(high))
+    gap = _GAP * max(abs(low), abs(high))
     kept: list[int] = []
     for index in sorted(range(len(points)), key=points.__getitem__):
         if (points[kept[-1]] if kept else low) + gap < points[index] < high - gap:
@@ -91,16 +108,15 @@ def declared_edges(domain: Domain) -> tuple[int, ...]:
 def equal_steps(steps: int, domain: Domain) -> Grid:
     """`steps` steps, shared among the segments by length, or evenly if a length is traced."""
     inner = declared_edges(domain)
-    fewest = MIN_STEPS * (len(inner) + 1)
+    stretches = len(domain.breakpoints if inner is None else inner) + 1
+    fewest = MIN_STEPS * stretches
     if not fewest <= steps <= MAX_STEPS:
         raise ValueError(
             f"grid = {steps} is too {'coarse' if steps < fewest else 'fine'}: this problem takes "
             f"from {fewest} to {MAX_STEPS} steps."
         )
-    edges = np.arange(len(inner) + 2.0)
-    with jax.ensure_compile_time_eval():
-        if (known := peek(edges_of(inner, domain))) is not None:
-            edges = known
+    edges = None if inner is None else peek(edges_of(inner, domain))
+    edges = np.arange(stretches + 1.0) if edges is None else edges
     marks = np.round((edges - edges[0]) / (edges[-1] - edges[0]) * (steps - fewest))
     counts = tuple(int(n) + MIN_STEPS for n in np.diff(marks))
     return Grid(

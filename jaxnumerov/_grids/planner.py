@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.arrays import AnyArray
 from .._core.status import Status, failure
 from .grid import MAX_STEPS, Grid, Segment, signature, whole_blocks
 from .partition import partition
@@ -20,7 +21,7 @@ _MOST_LOG_STEP = 0.35
 class Needs(NamedTuple):
     """What a grid must serve."""
 
-    energies: np.ndarray
+    energies: AnyArray
     l: np.ndarray
     #: The ends at which the solution is matched, and so matters however small it is there.
     open_ends: tuple[int, ...] = (-1,)
@@ -39,9 +40,7 @@ def _few(values: np.ndarray) -> np.ndarray:
     return values[np.unique(np.linspace(0, len(values) - 1, 5).round().astype(int))]
 
 
-def _depths(
-    widths: np.ndarray, q: np.ndarray, open_ends: tuple[int, ...]
-) -> tuple[np.ndarray, ...]:
+def _depths(widths: np.ndarray, q: AnyArray, open_ends: tuple[int, ...]) -> tuple[np.ndarray, ...]:
     """For each row of Q, the e-folds from the nearest allowed region, and whether between two."""
     decay = np.sqrt(np.maximum(q.real, 0))
     gained = np.minimum((decay[:, 1:] + decay[:, :-1]) / 2 * widths, 1e3)
@@ -64,7 +63,8 @@ class _Model:
         )
         energy, l = (a.ravel() for a in np.meshgrid(_few(needs.energies), ladder))
         self.l = l[:, None]
-        for rounds_left in range(16, -1, -1):
+        rounds_left = 16
+        while True:
             self.bare = terrain.q - energy[:, None] * terrain.strength
             self.q = self.bare + terrain.barrier(l, logarithmic)
             self.wavenumber = np.sqrt(abs(self.q))
@@ -77,6 +77,7 @@ class _Model:
             if not blurred.any() or not rounds_left or len(terrain.x) > 200_000:
                 break
             terrain.subdivide(blurred)
+            rounds_left -= 1
         # What tunnels through a barrier must be right in proportion to its own size.
         between |= (len(needs.open_ends) == 2) & (self.depth < needs.depth)
         self.weight = np.maximum(np.exp(-2 * self.depth), 0.05 * between)

@@ -99,7 +99,7 @@ def route(counts: tuple[int, ...], block: int, capacity: Capacity | None, mirror
 @cache
 def _gregory(order: int) -> np.ndarray:
     """What Gregory's rule adds to unit weights at one end."""
-    series = [Fraction(1)]
+    series: list[Fraction | int] = [Fraction(1)]
     for n in range(1, order + 1):
         series.append(-sum(series[i] * Fraction((-1) ** (n - i), n - i + 1) for i in range(n)))
     weights = [

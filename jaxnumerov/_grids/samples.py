@@ -1,7 +1,5 @@
 """Sampling a problem on a grid. Past this point there are only arrays."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import numpy as np
@@ -173,9 +171,13 @@ def lay_out(
         arrays = jax.tree.map(lambda a, b: namespace(a, b).concatenate([a, b]), arrays, beyond)
     weights = quadrature(counts)
     size = len(weights) if capacity is None else node_capacity(capacity, block)
-    padded: Any = jax.tree.map(lambda x: repeat_last(x, size), (*arrays, shot.spin_orbit))
+    nodes, potential, spin_orbit = jax.tree.map(
+        lambda x: repeat_last(x, size), (*arrays, shot.spin_orbit)
+    )
     return Samples(
-        *padded,
+        nodes,
+        potential,
+        spin_orbit,
         np.pad(weights, (0, size - len(weights))),
         shot.end_values,
         shot.edges[np.array([0, -1])],

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import EPS
+from .._core.arrays import EPS, AnyArray
 from .samples import NUDGE
 
 _POINTS = -np.cos(np.pi * np.arange(17) / 16)
@@ -105,7 +105,7 @@ def survey(
         left, right = np.maximum(low - width / 8, start), np.minimum(high + width / 8, stop)
         half = (right - left) / 2
         x = (left + half)[:, None] + half[:, None] * _POINTS
-        q = sample(x.ravel()).reshape(x.shape)
+        q: AnyArray = sample(x.ravel()).reshape(x.shape)
         sizes = abs(q @ _TO_COEFFICIENTS)
         tail, body = sizes[:, 13:].max(1), sizes[:, 5:8].max(1)
         where = np.maximum(abs(left), abs(right))

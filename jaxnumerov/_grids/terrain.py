@@ -5,7 +5,7 @@ Lengths here are in units of the interval, so that nothing depends on the user's
 
 import numpy as np
 
-from .._core.arrays import peek
+from .._core.arrays import AnyArray, peek
 from .._core.status import Status, failure
 from .._problems import Domain
 from .grid import declared_edges, edges_of
@@ -18,7 +18,7 @@ NEEDS_GRID = (
 )
 
 
-def known(x: object) -> np.ndarray:
+def known(x: object) -> AnyArray:
     if (value := peek(x)) is None:
         raise ValueError(NEEDS_GRID)
     return value
@@ -30,7 +30,7 @@ class Terrain:
     def __init__(self, domain: Domain, tol: float, spin: float = 0.0) -> None:
         self.domain, self._spin = domain, spin
         inner: list[tuple[float, int | float]] = []
-        declared = declared_edges(domain)
+        declared = declared_edges(domain) or ()
         edges = known(edges_of(declared, domain))
         # A power of two, so that scaling moves no point across a jump.
         self.length = 2.0 ** np.round(np.log2(edges[-1] - edges[0]))
@@ -53,7 +53,7 @@ class Terrain:
         segment = self.segment(points)
         points = points[(points > start[segment]) & (points < stop[segment])]
         self.x = np.unique(np.concatenate([points, start, stop]))
-        self.q = self.sample(self.x)
+        self.q: AnyArray = self.sample(self.x)
 
     def segment(self, x: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.edges[1:-1], x)
@@ -63,13 +63,13 @@ class Terrain:
         panel = np.maximum(np.searchsorted(self._survey.low, self.x) - 1, 0)
         return self._survey.derivatives[panel].T
 
-    def sample(self, x: np.ndarray) -> np.ndarray:
+    def sample(self, x: np.ndarray) -> AnyArray:
         r = x * self.length
         v = known(evaluate(self.domain.potential, r))
         with np.errstate(all="ignore"):
             if self.domain.spin_orbit is not None:
                 v = v + self._spin * known(evaluate(self.domain.spin_orbit, r))
-            q = np.where(v.real * self.strength > 1e100, 1e100, v * self.strength)
+            q: AnyArray = np.where(v.real * self.strength > 1e100, 1e100, v * self.strength)
         bad = ~np.isfinite(q)
         if self.domain.origin:
             # Formulas such as 1/(1 - exp(-r)) break down far below any radius that a grid uses.
@@ -79,7 +79,7 @@ class Terrain:
             raise failure(
                 cause, f"V({r[bad].min():.6g}) = {v[bad][r[bad].argmin()]}. {cause.message}"
             )
-        return np.where(q.real < -1e100, -1e100, q)
+        return np.where(np.real(q) < -1e100, -1e100, q)
 
     def subdivide(self, intervals: np.ndarray) -> None:
         """Add points within the intervals that this mask selects."""

@@ -13,7 +13,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r"#(?![A-Z/]+[A0]?[!?]|N/A)|!|%|//")
+_COMMENT = re.compile(r"[#!%]|//")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|(DIV/0|NULL|NUM|REF|VALUE)!)")
 _NUMERIC = re.compile(r"[+-]?(?:\d|[.,]\d)[\d.,' ]*(?:[eEdD][+-]?\d+)?", re.ASCII)
 _TIDY = str.maketrans({"−": "-", "–": "-", "’": "'", "\ufeff": None, "\u200b": None, "\x1a": None})
 
@@ -76,7 +77,9 @@ def rows(text: str) -> tuple[list[Row], str]:
     """The rows that are neither empty nor comments, and their delimiter."""
     numbered = [
         (number, _COMMENT.split(line, maxsplit=1)[0])
-        for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1)
+        for number, line in enumerate(
+            re.split(r"\r\n|\r|\n", _SPREADSHEET_ERROR.sub("n/a", text)), 1
+        )
     ]
     numbered = [(number, line) for number, line in numbered if line.strip(" \t,;|\"'")]
     delimiter = _delimiter([line for _, line in numbered])

@@ -146,7 +146,8 @@ def _build(name: str, args: list[Any], keywords: Mapping[Any, Any]) -> potential
 
 def _sum(tree: ast.expr, names: Mapping[str, Any]) -> PotentialFunction:
     """The named potentials among the terms keep their breakpoints and tails."""
-    named, programs, pending = [], [], [(tree, 1.0)]
+    named: list[Any] = []
+    programs, pending = [], [(tree, 1.0)]
     while pending:
         match pending.pop():
             case ast.BinOp(left=left, op=ast.Add() | ast.Sub() as op, right=right), sign:
@@ -163,7 +164,8 @@ def _sum(tree: ast.expr, names: Mapping[str, Any]) -> PotentialFunction:
         with np.errstate(all="ignore"):
             return sum(sign * _run(program, np.asarray(r)) for sign, program in programs)
 
-    return sum(named, rest) if programs else sum(named[1:], named[0])
+    terms: list[Any] = [*named, rest] if programs else named
+    return sum(terms[1:], terms[0])
 
 
 def parse(text: str, parameters: Mapping[str, float | complex]) -> PotentialFunction:

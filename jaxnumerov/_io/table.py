@@ -14,7 +14,7 @@ MAX_BYTES = 64 * 2**20
 _RADIUS = re.compile(r"(r|x|radius|distance|bond.?length|separation)(\b|_)", re.IGNORECASE)
 _VALUE = re.compile(r"(v|u|e|energy|potential)(\b|_)", re.IGNORECASE)
 _COUNTER = re.compile(r"|i|n|id|idx|index|no\.?|row|point|unnamed.*", re.IGNORECASE)
-_MISSING = re.compile(r"|[+-]?(nan|inf|infinity)|n/?a|null|none|#.*|[-?*.]+", re.IGNORECASE)
+_MISSING = re.compile(r"|[+-]?(nan|inf|infinity)|n/?a|null|none|[-?*.]+", re.IGNORECASE)
 
 
 class Table(NamedTuple):
@@ -26,33 +26,25 @@ def _is_data(row: Row) -> bool:
     """Whether a row holds numbers, though perhaps damaged ones, and is no title or header."""
     numbers = sum(map(is_numeric, row.cells))
     words = sum(not (is_numeric(cell) or _MISSING.fullmatch(cell)) for cell in row.cells)
-    damaged = len(row.cells) > 1 and re.match(r"[+-]?[.,]?\d+[.,]\d", row.cells[0]) is not None
-    return (
-        (is_numeric(row.cells[0]) and (numbers > 1 or words < 2))
-        or (numbers and not words)
-        or damaged
-    )
+    if is_numeric(row.cells[0]):
+        return numbers > 1 or words < 2
+    damaged = re.search(r"\d[.,]\d", row.cells[0]) is not None
+    return numbers > 0 and (not words or (damaged and is_numeric(row.cells[1])))
 
 
 def _body(found: list[Row]) -> tuple[list[str], list[Row]]:
     """The header, which may be empty, and the rows of data."""
-    marks = [bool(_is_data(row)) for row in found]
+    marks = [_is_data(row) for row in found]
     if sum(marks) < 2:
         # Labels in the first column make rows look like titles.
         marks = [sum(map(is_numeric, row.cells)) >= 2 for row in found]
     if not any(marks):
         raise ValueError("no rows with two numbers were found.")
     start = marks.index(True)
-    end = max(
-        i
-        for i, row in enumerate(found)
-        if marks[i]
-        or (
-            i > start
-            and len(row.cells) <= len(found[start].cells)
-            and any(map(is_numeric, row.cells[1:2]))
-        )
-    )
+    # A last row whose r is damaged is still a row, and no footer.
+    width = len(found[start].cells)
+    alike = [len(row.cells) == width and any(map(is_numeric, row.cells[1:2])) for row in found]
+    end = max(i for i in range(start, len(found)) if marks[i] or alike[i])
     titles = [row.cells for row in found[:start]]
     body = [row for row in found[start : end + 1] if row.cells not in titles]
     if [cell for cell in body[0].cells if cell] == [str(len(body) - 1)]:
@@ -108,7 +100,8 @@ def _check_widths(body: list[Row], delimiter: str) -> None:
     for row, width in zip(body, widths, strict=True):
         if width != usual and (delimiter == " " or any(map(is_numeric, row.cells[usual:]))):
             raise ValueError(
-                f"line {row.line}: {width} value{'s' * (width != 1)} where other rows have {usual}: "
+                f"line {row.line}: {width} value{'s' * (width != 1)} where other rows have "
+                f"{usual}: "
                 f"{' '.join(row.cells)[:80]!r}. Fill in what is missing, or remove the row."
             )
 
@@ -129,7 +122,7 @@ def _numbers(
                 else "a cell is missing"
             )
             raise ValueError(f"line {line}: {problem}. Mend it, or remove the row.")
-    if decimal is None and None not in readings[","] and readings["."] != readings[","]:
+    if decimal is None and not any(None in values for values in readings.values()):
         # Every cell, such as 1,234, reads both ways.
         commas = [(line, cell) for line, cell in cells if "," in cell]
         if commas and (delimiter != ";" or any("." in cell for _, cell in cells)):

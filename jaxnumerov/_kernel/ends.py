@@ -56,7 +56,7 @@ def filter_terms(method: Method, z: AnyArray, slope: AnyArray, curvature: AnyArr
 
 
 def _stencils(equation: Equation, index: AnyArray) -> list[AnyArray]:
-    """Z at the first two nodes and between them, then its derivatives. If capped, it is constant."""
+    """Z at the first two nodes and between them, then its derivatives. A capped Z is flat."""
     terms = [term[index] for term in equation.terms]
     moments = cell.moments(0)
     slopes = [cell.stencil(t, order) for order in (1, 2) for t in (0, 1)]

@@ -77,7 +77,7 @@ def _amplitudes(growth: AnyArray) -> tuple[AnyArray, AnyArray]:
         if real
         else jnp.log(growth)
     )
-    logs = lax.scan(lambda total, log: (total + log,) * 2, jnp.zeros_like(logs[0]), logs)[1]
+    logs = lax.scan(lambda total, log: (total + log, total + log), jnp.zeros_like(logs[0]), logs)[1]
     return 1 - 2 * lax.stop_gradient(logs.imag % 2) if real else jnp.exp(1j * logs.imag), logs.real
 
 

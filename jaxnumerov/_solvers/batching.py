@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import eval_context
 
 from .._core.arrays import AnyArray, on_host, repeat_last, rung
 
@@ -86,6 +87,6 @@ def over_elements(
         part = jax.tree.map(lambda x: repeat_last(x[start : start + width], width), elements)
         return _compiled(function, lanes, shared, part)
 
-    with jax.core.eval_context():
+    with eval_context():
         pieces = [piece(start) for start in range(0, size, width)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *pieces)

@@ -56,11 +56,11 @@ class BoundStates(Result):
         >>> print(f"{jn.bound_states(hydrogen, 0).wavefunction(1.0) * np.e:.7f}")
         2.0000000
         """
-        r = as_float(r, "r")
+        x = as_float(r, "r")
         if not self.status.size:
-            return jnp.zeros(self.status.shape + r.shape)
+            return jnp.zeros(self.status.shape + x.shape)
         states = wavefunctions.solve(self._levels, self._method)
-        return self._shown(wavefunctions.values(states, r.reshape(-1)).T, states.found, r.shape)
+        return self._shown(wavefunctions.values(states, x.reshape(-1)).T, states.found, x.shape)
 
     def expectation(self, f: PotentialFunction) -> Inexact[Array, "..."]:
         """∫ u²·f dr, of the shape of `energy`. `f` must be smooth between breakpoints.
@@ -220,7 +220,7 @@ def bound_states(
 
 
 def _job(
-    observable: Observable, problem: Problem, solver: str, needs: driver.NeedsOf, **given: ArrayLike
+    observable: Observable, problem: Problem, solver: str, needs: driver.NeedsOf, **given: AnyArray
 ) -> driver.Job:
     domain = domain_of(problem, Radial, Line)
     driver.require_real(domain, solver)

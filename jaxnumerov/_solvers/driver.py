@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._core import fitting_mode
-from .._core.arrays import AnyArray, namespace, on_host, peek
+from .._core.arrays import AnyArray, namespace, on_host, peek, transforming
 from .._core.derivatives import conceal
 from .._core.status import SolveError, Status, failure, first, warn
 from .._grids.grid import Grid, equal_steps, given_grid
@@ -111,9 +111,8 @@ def _choose(job: Job, options: Options) -> tuple[Grid, Measured | None]:
     # Invalid elements borrow the inputs of a valid one, so that they ask nothing of the grid.
     inputs = {name: np.where(valid, x, x[valid.argmax()]) for name, x in inputs.items()}
     terrain = Terrain(domain, options.tol, min(inputs["l"].max(), 16) / 2)
-    traced = _differentiated(job.domain)
     if message := _jumps(terrain):
-        if traced:
+        if transforming():
             message += " A derivative cannot follow it unless you declare it with breakpoints=."
             raise failure(Status.INACCURATE, message)
         warn(f"{message} It is handled here; declare it with breakpoints= before you move it.")
@@ -178,9 +177,7 @@ def solve(job: Job, options: Options, extras: Callable[[Arrays], Arrays] = dict)
     empty = 0 in elements.shape
     if empty:
         # One invalid stand-in gives the results their types.
-        safe = {
-            name: np.zeros(1, x.dtype) + (name not in "ln") for name, x in elements.safe.items()
-        }
+        safe = {k: np.full(1, k not in ("l", "n"), x.dtype) for k, x in elements.safe.items()}
         elements = elements._replace(safe=safe, status=np.array([Status.INVALID_ENERGY], np.int32))
     else:
         raise_first(job, options, elements.status)

@@ -4,8 +4,8 @@ import contextlib
 import operator
 from functools import partial
 
-import jax
 import numpy as np
+from jax.core import eval_context
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .._core.arrays import AnyArray, as_float, namespace, on_host, peek
@@ -90,7 +90,8 @@ def _by_energy(measured: Measured, s_matrix: AnyArray, tol: float | None, given:
         and (known > 1e-3).any()
     ):
         warn(
-            f"The partial-wave sum is cut short: |S - 1| = {known.max():.1e} at l_max. Raise l_max, or leave it out."
+            f"The partial-wave sum is cut short: |S - 1| = {known.max():.1e} at l_max. Raise "
+            "l_max, or leave it out."
         )
     error, relative = (
         x.reshape(shape).max(1) for x in (measured.errors["s_matrix"], measured.relative)
@@ -129,7 +130,7 @@ def elastic(
     """
     options = arguments.options(method, tol, grid, throw)
     domain = domain_of(problem, Radial, spin_orbit=spin_orbit)
-    angles, unit = _angles(angles), driver.energy_unit(domain)
+    theta, unit = _angles(angles), driver.energy_unit(domain)
     energies = arguments.elements(unit, energy=energy)
     job = driver.Job(_S_MATRIX, domain, energies, needs)
     driver.raise_first(job, options, energies.status)
@@ -149,12 +150,12 @@ def elastic(
 
     k = (energies.safe["energy"] / domain.kinetic) ** 0.5
     eta = None if domain.coulomb is None else domain.coulomb / (2 * domain.kinetic * k)
-    flat = angles.reshape(-1)
-    with jax.core.eval_context() if on_host(flat) else contextlib.nullcontext():
+    flat = theta.reshape(-1)
+    with eval_context() if on_host(flat) else contextlib.nullcontext():
         factors = angular_factors(last, flat)
     fields = cross_sections(s_matrix, k, eta, flat, factors)
     fields = {
-        name: x.reshape(energies.shape + angles.shape * (x.ndim - 1)) for name, x in fields.items()
+        name: x.reshape(energies.shape + theta.shape * (x.ndim - 1)) for name, x in fields.items()
     }
     fields["s_matrix"] = s_matrix.reshape(
         energies.shape + waves.shape[1 : 2 if spin_orbit is None else 3]

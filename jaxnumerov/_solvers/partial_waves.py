@@ -77,6 +77,7 @@ def cross_sections(
     area, k = jnp.pi / k**2, k[:, None]
     reaction = area * ((l + 1) * (1 - _square(up)) + l * (1 - _square(down))).sum(-1)
     total, point = -2 * area * central.real.sum(-1), jnp.zeros((len(k), len(angles)), complex)
+    forward = False
     if eta is not None:
         phase = jnp.exp(2j * coulomb_phases(len(l) - 1, eta))
         total, eta, half = (

@@ -116,13 +116,13 @@ class PhaseShifts(Result):
         >>> print(f"{jn.phase_shifts(free, 4.0).wavefunction(np.pi / 4):.8f}")
         1.00000000
         """
-        r, shot, block = as_float(r, "r"), self._shot, self._method.block
-        shape = self.status.shape + r.shape
+        x, shot, block = as_float(r, "r"), self._shot, self._method.block
+        shape = self.status.shape + x.shape
         if 0 in shape:
             return jnp.zeros(shape, self.delta.dtype)
         samples = lay_out(shot, block, capacity(shot.counts, block, True), two_way=False)
         delta = jnp.where(self.ok, self.delta, 0).reshape(-1)
-        u = _wavefunction(self._method, samples, self._inputs, delta, r.reshape(-1))
+        u = _wavefunction(self._method, samples, self._inputs, delta, x.reshape(-1))
         return conceal(u.reshape(shape), ~self.ok)
 
 

@@ -54,7 +54,7 @@ def refine(
         grid = scaled(grid, factor)
         measured = measure(grid, inputs)
         before, excess = excess, _excess(measured, target)
-        # An error that more steps twice fail to lower is round-off, unless it may still be settling.
+        # An error that more steps twice fail to lower is round-off, if it has settled.
         settled = (excess * tol < 1e-5) | (grid.steps > 100 * planned)
         stalls = (stalls + 1) * ((excess >= before / factor) & np.isfinite(excess) & settled)
         hopeful = (excess > 1) & (stalls < 2)

@@ -108,7 +108,7 @@ def _extended(levels: Levels, block: int) -> Samples:
 def _energies(
     method: Method, samples: Samples, channel: Channel, n: AnyArray
 ) -> tuple[Channel, AnyArray]:
-    """The channel at its levels to full precision, tilted where they are unresolved; and success."""
+    """The channel at its levels to full precision, tilted where unresolved; and success."""
     samples, channel = lax.stop_gradient((samples, channel))
 
     def polish(channel: Channel, _: None) -> Any:

@@ -58,6 +58,7 @@ def _downward(l: AnyArray, eta: AnyArray, rho: AnyArray, wanted: AnyArray) -> An
     """(F, F′) at order `l` times a positive factor."""
     turning = jnp.sqrt(jnp.maximum(rho * (rho - 2 * eta), 0))
     margin = 16 + 10 * jnp.sqrt(jnp.maximum(turning, jnp.sqrt(abs(eta * rho))))
+    margin += 3 * jnp.cbrt(abs(eta * rho))
     span = lax.stop_gradient(jnp.where(wanted, jnp.maximum(turning - l, 0) + margin, 0))
     count = jnp.ceil(span.max()).astype(int)
 

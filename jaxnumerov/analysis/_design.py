@@ -46,8 +46,8 @@ def design(
         fixed: Values for the others. They default to a0 = 1/200, b0 = 1/12, b1 = 5/6 and c1 = -2.
 
     >>> mine = jn.analysis.design(["a0", "c1"])
-    >>> difference = jn.analysis.coefficients(mine, 2.0).a0 - jn.analysis.coefficients("pl2", 2.0).a0
-    >>> bool(abs(difference) < 1e-13)
+    >>> found, known = (jn.analysis.coefficients(method, 2.0).a0 for method in (mine, "pl2"))
+    >>> bool(abs(found - known) < 1e-13)
     True
     """
     require_x64()
@@ -55,7 +55,8 @@ def design(
     names = [*chosen, *fixed]
     if not chosen or len(set(names)) < len(names) or not set(names) <= set(_CLASSICAL):
         raise ValueError(
-            f"free and fixed must name different coefficients among {', '.join(_CLASSICAL)}, and at least one must be free."
+            f"free and fixed must name different coefficients among {', '.join(_CLASSICAL)}, and "
+            "at least one must be free."
         )
     solve = jax.jit(
         jnp.vectorize(partial(_solve, chosen, {**_CLASSICAL, **fixed}), signature="()->(n)")

@@ -42,7 +42,7 @@ def local_error(
     has the shape of `h`, and round-off of about 1e-15. `frequency` defaults to the local one. With
     `filter`, the solution first goes through the filter that cancels the h⁶ term.
 
-    >>> coarse, fine = jn.analysis.local_error("pl4", lambda x: x, 2.0, 1.0, [0.1, 0.05])
+    >>> coarse, fine = jn.analysis.local_error("pl4", lambda x: x, 2.0, 0.0, [0.1, 0.05])
     >>> round(np.log2(coarse / fine))
     6
     """

@@ -98,7 +98,7 @@ def phase_lag_order(method: str | Method, ratio: float = 1.0) -> tuple[float, fl
 
     >>> q, c = jn.analysis.phase_lag_order("numerov")
     >>> q, round(1 / c)
-    (4, 480)
+    (4, -480)
     """
     # Cauchy's integral gives the Taylor coefficients without cancellation.
     radius = 0.9 / max(abs(ratio), 1.0)

@@ -58,7 +58,7 @@ def periodicity_interval(method: str | Method) -> float:
     # The margin may cross zero, or only touch it between two samples.
     lowest = (margin[1:-1] <= margin[:-2]) & (margin[1:-1] <= margin[2:])
     for index in np.flatnonzero(lowest | (margin[1:-1] <= 0)):
-        near = s[index : index + 3]
+        near, least = s[index : index + 3], np.inf
         for _ in range(3):
             points = np.linspace(near[0], near[-1], len(s))
             values = np.asarray(_margin(method, points, points))

@@ -106,7 +106,8 @@ class Tabulated(Potential):
             raise ValueError("A table must hold finite numbers only.")
         if not (rising := np.diff(knots) > 0).all():
             raise ValueError(
-                f"The radii of a table must be distinct and in order; see r = {knots[rising.argmin()]}."
+                "The radii of a table must be distinct and in order; see r = "
+                f"{knots[rising.argmin()]}."
             )
         for side, kind, end, inner in (("left", left, 0, 1), ("right", right, -1, -2)):
             if kind not in _SIDES[side]:
