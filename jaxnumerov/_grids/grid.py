@@ -12,7 +12,7 @@ from .._core.arrays import AnyArray, namespace, peek
 from .._problems import Domain
 
 MAX_STEPS = 2**20
-MIN_STEPS = 8
+MIN_STEPS = 12
 #: Edges closer than this, relatively, are the same.
 _GAP = 1e-13
 

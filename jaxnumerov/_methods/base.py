@@ -59,7 +59,7 @@ class Method(ABC):
         """Derivatives of the ratio after a block, by the ratio before it and by each Z."""
 
         def after(ratio: AnyArray, z: Sequence[AnyArray]) -> AnyArray:
-            state = self.advance(unpack(ratio), z, mask, closed, scaled=True)[-1]
+            state = self.advance(unpack(ratio), z, mask, closed, scaled=False)[-1]
             return state[1] / level(state)
 
         value, pull_back = jax.vjp(after, ratio, [row.astype(ratio.dtype) for row in z])

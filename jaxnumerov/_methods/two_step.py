@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from .._core.arrays import AnyArray, polynomial, settled
 from .base import Method, State, level, unpack
@@ -80,34 +81,42 @@ class TwoStep(Method):
     def advance(
         self, state: State, z: Sequence[AnyArray], mask: AnyArray, closed: bool, scaled: bool
     ) -> list[State]:
-        if closed or not scaled:
-            stacked = jnp.stack(list(z))
-            rows = zip(
-                *self._factors(stacked[:-2], stacked[1:-1], stacked[2:], closed), strict=True
-            )
-        else:
+        if scaled and not closed:
             # Node by node and free of divisions, XLA turns the whole block into one loop.
-            rows = (self._factors(*z[i : i + 3], closed) for i in range(self.block))
-        states = []
-        for i, factors in enumerate(rows):
-            state = _step(state, factors, mask[i], scaled)
-            states.append(state)
-        return states
+            states = [state]
+            for i in range(self.block):
+                states.append(
+                    _step(states[-1], self._factors(*z[i : i + 3], closed), mask[i], True)
+                )
+            return states[1:]
 
-    @partial(jax.jit, static_argnums=(0, 2), inline=True)
-    def _with_slopes(self, z: AnyArray, closed: bool) -> Any:
-        return jax.jvp(lambda z: self._functions(z, closed), (z,), (jnp.ones_like(z),))
+        def step(state: State, row: Any) -> tuple[State, State]:
+            state = _step(state, *row, False)
+            return state, state
+
+        nodes = jnp.stack(list(z))
+        factors = self._factors(nodes[:-2], nodes[1:-1], nodes[2:], closed)
+        return list(zip(*lax.scan(step, state, (factors, mask))[1], strict=True))
+
+    @partial(jax.jit, static_argnums=0, inline=True)
+    def _with_slopes(self, z: AnyArray) -> Any:
+        return jax.jvp(lambda z: self._functions(z, False), (z,), (jnp.ones_like(z),))
 
     def sensitivities(
         self, ratio: AnyArray, z: Sequence[AnyArray], mask: AnyArray, closed: bool
     ) -> tuple[AnyArray, list[AnyArray]]:
+        # The closed forms and higher derivatives take the generic route, which is slower to run
+        # but far shorter to compile.
+        if closed:
+            return super().sensitivities(ratio, z, mask, closed)
+        return _adjoint(self, ratio, list(z), mask)
+
+    def unrolled_adjoint(
+        self, ratio: AnyArray, z: Sequence[AnyArray], mask: AnyArray
+    ) -> tuple[AnyArray, list[AnyArray]]:
         # The Casoratian of a solution and its variation obeys a first-order recurrence, whose
         # source is y times the change in the residual. One forward pass gives the exact adjoint.
-        if closed:
-            stacked = self._with_slopes(jnp.stack(list(z[1:-1])), closed)
-            rows = [jax.tree.map(lambda x, i=i: x[i], stacked) for i in range(self.block)]
-        else:
-            rows = [self._with_slopes(centre, closed) for centre in z[1:-1]]
+        rows = [self._with_slopes(centre) for centre in z[1:-1]]
         y, d = unpack(ratio)
         ys, weights, skipped = [y - d, y], [1.0], 0.0
         for i, ((beta, middle), _) in enumerate(rows):
@@ -129,6 +138,17 @@ class TwoStep(Method):
             by_z[i + 1] += source * (centre + beta_slope * (after * ahead + before * back))
             by_z[i + 2] += source * beta * ahead
         return by_ratio, [by_ratio * row for row in by_z]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _adjoint(method: TwoStep, ratio: AnyArray, z: list[AnyArray], mask: AnyArray) -> Any:
+    return method.unrolled_adjoint(ratio, z, mask)
+
+
+@_adjoint.defjvp
+def _adjoint_rule(method: TwoStep, primals: Any, tangents: Any) -> Any:
+    generic = partial(Method.sensitivities, method, mask=primals[2], closed=False)
+    return jax.jvp(generic, primals[:2], tangents[:2])
 
 
 @partial(jax.jit, static_argnums=3, inline=True)

@@ -1,12 +1,13 @@
 """The low-energy expansion of the s-wave phase shift."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from .._core.arrays import AnyArray
 from .._core.derivatives import conceal
 from .._grids.grid import Grid
 from .._grids.planner import Needs
@@ -16,6 +17,7 @@ from .._kernel.solution import trace
 from .._methods.base import Method
 from .._problems import Radial, domain_of
 from . import arguments, driver
+from .interpolation import Curve, interpolate
 from .matching import channel_of, warn_of_tail
 from .measure import Arrays, Observable, Outcome, Setting
 from .results import Result
@@ -35,31 +37,28 @@ class ScatteringLength(Result):
 
 
 def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
-    zero, r = jnp.zeros_like(inputs["l"]), samples.nodes.r[:, None]
+    zero, r, r_max = jnp.zeros_like(inputs["l"]), samples.nodes.r[:, None], samples.ends[1]
     channel, status = channel_of(samples, setting.method, {"energy": zero, "l": zero})
 
-    def amplitudes(k2: AnyArray) -> tuple[AnyArray, ...]:
-        """u = C·sin(kr)/k + S·cos(kr) outside, to first order in k²; and u/u′ at r_max."""
-        moving = channel._replace(energy=channel.energy + samples.kinetic * k2)
-        start = launch(samples, moving, setting.checking)
-        solution = trace(samples, setting.method, moving, start, samples.forward)
-        size = jnp.exp(solution.log - lax.stop_gradient(solution.log.max(0)))
-        u, du = solution.u * size, start[1] * size[0]
-        cos, sin = 1 - k2 * r**2 / 2, r * (1 - k2 * r**2 / 6)
-        return (
-            wronskian(samples, u, cos, du * cos[0] + u[0] * k2 * sin[0]),
-            -wronskian(samples, u, sin, du * sin[0] - u[0] * cos[0]),
-            solution.end[0] / solution.end[1],
-        )
-
-    (c, s, reach), (dc, ds, _) = jax.jvp(amplitudes, (zero,), (zero + 1,))
-    length, free = -s / c, abs(s / c) < 1e-20 * samples.ends[1]
+    start = launch(samples, channel, setting.checking)
+    solution = trace(samples, setting.method, channel, start, samples.forward)
+    size = jnp.exp(solution.log - lax.stop_gradient(solution.log.max(0)))
+    u, du = solution.u * size, start[1] * size[0]
+    # Outside, u is the straight line s + c·r.
+    c = wronskian(samples, u, 1.0, du)
+    s = -wronskian(samples, u, r, du * r[0] - u[0])
+    length, free = -s / c, abs(s / c) < 1e-20 * r_max
     # The integrals cancel in a deep well, and the direct match cancels if a is tiny beside r_max.
-    length = jnp.where(abs(length) > 1e-3 * samples.ends[1], samples.ends[1] - reach, length)
+    direct = r_max - solution.end[0] / solution.end[1]
+    length = jnp.where(abs(length) > 1e-3 * r_max, direct, length)
     length = length - lax.stop_gradient(jnp.where(free, length, 0))
-    s = jnp.where(free, 1, s)
-    effective_range = 2 * (dc - c * ds / s) / s
-    least = 1e-3 * jnp.minimum(abs(length), samples.ends[1])
+    # Bethe's ∫(line² - u²)dr, integrated by parts into an integral over V.
+    curve = Curve(samples.nodes.r, u, start[0], samples.forward)
+    slope = jax.jvp(partial(interpolate, curve), (curve.r,), (jnp.ones_like(curve.r),))[1]
+    inner = r[0] * ((r[0] * du) ** 2 / 3 - r[0] * du * u[0] + u[0] ** 2)
+    area = wronskian(samples, u, r**2 * (2 * r * slope / 3 - u), inner)
+    effective_range = 2 * area / jnp.where(free, 1, s) ** 2
+    least = 1e-3 * jnp.minimum(abs(length), r_max)
     scales = {
         "length": abs(length),
         "effective_range": jnp.where(free, jnp.inf, jnp.maximum(abs(effective_range), least)),

@@ -15,7 +15,7 @@ DEEP = 42.0
 
 
 def wronskian(samples: Samples, u: AnyArray, f: AnyArray, initial: AnyArray) -> AnyArray:
-    """u′·f - u·f′ at r_max, from u and f at the nodes, and u′·f - u·f′ at the first of them."""
+    """initial + ∫V·u·f/kinetic dr. For a free wave f, that carries u′·f - u·f′ out to r_max."""
     step = samples.nodes.step
     strength = step**2 * samples.potential / samples.kinetic
     # Inside a hard core the kernel caps Z, and u decays no faster than that.
