@@ -164,8 +164,10 @@ def _sum(tree: ast.expr, names: Mapping[str, Any]) -> PotentialFunction:
         with np.errstate(all="ignore"):
             return sum(sign * _run(program, np.asarray(r)) for sign, program in programs)
 
-    terms: list[Any] = [*named, rest] if programs else named
-    return sum(terms[1:], terms[0])
+    if not named:
+        return rest
+    total: Any = sum(named)
+    return total + rest if programs else total
 
 
 def parse(text: str, parameters: Mapping[str, float | complex]) -> PotentialFunction:
