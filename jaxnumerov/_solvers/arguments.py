@@ -57,10 +57,10 @@ def _validity(name: str, x: AnyArray, positive: bool) -> tuple[AnyArray, Status]
     if name in ("l", "n"):
         most = MAX_L if name == "l" else MAX_N
         return (x >= 0) & (x <= most) & (x == xp.floor(x)), Status.INVALID_INDEX
-    finite = xp.isfinite(x)
-    return finite & (
-        x != 0 if xp.iscomplexobj(x) else x > 0
-    ) if positive else finite, Status.INVALID_ENERGY
+    valid = xp.isfinite(x)
+    if positive:
+        valid = valid & (x != 0 if xp.iscomplexobj(x) else x > 0)
+    return valid, Status.INVALID_ENERGY
 
 
 def elements(

@@ -35,6 +35,11 @@ def noise(samples: Samples, inputs: Arrays) -> AnyArray:
     return 16 + 2 * lax.stop_gradient(inputs["k"] * samples.ends[1])
 
 
+def covered(samples: Samples, k: AnyArray) -> AnyArray:
+    """Whether the Coulomb functions at r_max are within their range for this wavenumber."""
+    return in_range(samples.coulomb / (2 * samples.kinetic * k), k * samples.ends[1])
+
+
 def outer_waves(shared: Any, inputs: Arrays) -> Arrays:
     """F and G, the wavenumber, their phase and a status. `shared` is (r, kinetic, coulomb)."""
     r, kinetic, charge = shared

@@ -20,9 +20,8 @@ from .._kernel.solution import trace
 from .._methods.base import Method
 from .._problems import Radial, domain_of
 from .._special.outgoing import coulomb_outgoing, free_outgoing
-from .._special.standing import in_range
 from . import arguments, driver
-from .matching import channel_of, warn_of_tail
+from .matching import channel_of, covered, warn_of_tail
 from .measure import Arrays, Observable, Outcome, Setting
 from .results import Result
 from .wronskian import DEEP, wronskian
@@ -43,10 +42,6 @@ class Poles(Result):
     width: Float[Array, "..."]
 
 
-def _covered(samples: Samples, k: AnyArray) -> AnyArray:
-    return in_range(samples.coulomb / (2 * samples.kinetic * k), k * samples.ends[1])
-
-
 def _jost(method: Method, k: AnyArray, args: Any) -> AnyArray:
     """The Wronskian of u with the outgoing wave, times a constant that keeps it in range."""
     samples, l, checking = args
@@ -56,8 +51,8 @@ def _jost(method: Method, k: AnyArray, args: Any) -> AnyArray:
     solution = trace(samples, method, channel, start, samples.forward)
     u, du = solution.end
     if samples.coulomb is not None:
-        covered, g = _covered(samples, k), samples.coulomb * r_max / (2 * samples.kinetic)
-        slope = coulomb_outgoing(l, jnp.where(covered, g, 0j), jnp.where(covered, k * r_max, 1))
+        valid, g = covered(samples, k), samples.coulomb * r_max / (2 * samples.kinetic)
+        slope = coulomb_outgoing(l, jnp.where(valid, g, 0j), jnp.where(valid, k * r_max, 1))
         log = solution.end_log + 1j * k * r_max
         return (du - u * slope / r_max) * jnp.exp(log - lax.stop_gradient(log.real))
     r = samples.nodes.r[:, None]
@@ -92,9 +87,9 @@ def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
     _, strayed = channel_of(samples, setting.method, {"energy": energy, "l": inputs["l"]})
     status = first(status, flag(~(root.found | stalled) | (strayed != 0), Status.NO_ROOT))
     if samples.coulomb is not None:
-        status = first(flag(~_covered(samples, start), Status.OUT_OF_RANGE), status)
+        status = first(flag(~covered(samples, start), Status.OUT_OF_RANGE), status)
         status = first(
-            status, flag(~_covered(samples, k) | (k.real < -k.imag / 4), Status.OUT_OF_RANGE)
+            status, flag(~covered(samples, k) | (k.real < -k.imag / 4), Status.OUT_OF_RANGE)
         )
     values = {"energy": energy, "width": -2 * energy.imag, "k": root.x}
     noise = 16 + jnp.where(root.found, 0, abs(root.value / root.slope / root.x) / 1e-16)

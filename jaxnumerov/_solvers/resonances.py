@@ -21,10 +21,9 @@ from .._kernel.solution import shoot
 from .._kernel.sweep import Scan, scan_blocks, sweep
 from .._methods.base import Method
 from .._problems import Domain, Radial, domain_of
-from .._special.standing import in_range
 from . import arguments, driver
 from .crossings import Crossings, crossings
-from .matching import absolute_phase, channel_of, match, outer_waves, warn_of_tail
+from .matching import absolute_phase, channel_of, covered, match, outer_waves, warn_of_tail
 from .measure import Arrays, Observable, Outcome, Setting
 from .results import Result
 
@@ -79,8 +78,7 @@ def _evaluate(samples: Samples, setting: Setting, inputs: Arrays) -> Outcome:
     energy = jnp.where(probe, guess, root.x)
     if samples.coulomb is not None:
         k = jnp.sqrt(energy / samples.kinetic)
-        covered = in_range(samples.coulomb / (2 * samples.kinetic * k), k * samples.ends[1])
-        status = first(status, flag(~covered, Status.OUT_OF_RANGE))
+        status = first(status, flag(~covered(samples, k), Status.OUT_OF_RANGE))
     safe = jnp.where(status == 0, energy, jnp.minimum(energy, abs(top)))
     values = {
         "energy": implicit(partial(_excess, method, sweep), lax.stop_gradient(safe), args),
