@@ -143,5 +143,5 @@ def bands(
     label = Label(elements.flat(index.safe), elements.flat(angle.safe))
     answer = solve(Job(_Bands(), domain, elements, Inputs(PartialWave(), label)), options)
     samples = sample_panels(domain, answer.grid, PartialWave())
-    kept = Bloch(samples, label, stop_gradient(answer.measured.root), answer.ok)
+    kept = answer.kept(Bloch(samples, label, stop_gradient(answer.measured.root), answer.ok))
     return Bands(answer.shown(answer.values.energy), kept, **answer.common(answer.errors.energy))

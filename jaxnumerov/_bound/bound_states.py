@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -61,6 +62,8 @@ _CHECK_LEEWAY = 12.0
 _MARGINAL = 1e-11
 #: A tail is too weak to bind below this strength, and matters within that many of its heights.
 _NO_TAIL, _TAIL_REACH = 1e-10, 100
+#: The tolerance of a first solve, which only shows how far the states reach.
+_ROUGH_TOL = 1e-6
 #: The most levels that are compared in pairs.
 _MOST_PAIRED = 2048
 
@@ -88,13 +91,8 @@ def _threshold(profile: Profile) -> float:
     return float(min(limits))
 
 
-def _open_ends(domain: Domain) -> tuple[int, ...]:
-    """A state may cling to an end that has a condition."""
-    return tuple(-i for i, kind in enumerate((domain.left, domain.right)) if "robin" in kind)
-
-
 def _surface_levels(domain: Domain) -> list[float]:
-    """Roughly those of the states that do."""
+    """Roughly those of the states that cling to an end with a condition."""
     found = []
     for i, condition in enumerate(domain.conditions):
         if (domain.left, domain.right)[i] == "robin" and condition is not None:
@@ -113,14 +111,14 @@ class _Values(NamedTuple):
 
 @dataclass(frozen=True)
 class _Levels(Observable[Array, _Values]):
-    sweeps, footprint = 12, 4.0
+    bound, sweeps, footprint = True, 12, 4.0
 
     def needs(self, profile: Profile, wave: PartialWave, given: Array) -> Needs:
         n, l, top = np.asarray(given), wave.orders(), _threshold(profile)
         lowest = profile.wkb_energy(n.min() - 0.9, l.min(), top)
         highest = profile.wkb_energy(1.05 * n.max(), l.max(), top)
         energies = np.append(np.linspace(lowest, highest, 3), _surface_levels(profile.domain))
-        return Needs(energies, l, _open_ends(profile.domain), depth=30.0, leeway=2 + n.max() / 4)
+        return Needs(energies, l, self.ends_of(profile.domain), depth=30.0, leeway=2 + n.max() / 4)
 
     def search(
         self,
@@ -172,10 +170,27 @@ def _job(observable: Observable, domain: Domain, given: Argument, l: ArrayLike) 
     orders = order_argument(l)
     if domain.radial and domain.coulomb is None and not _whole(l, orders.safe):
         # The free tail comes from l = 0 by whole steps, and the Coulomb one serves any l.
-        domain = replace(domain, coulomb=np.zeros(()))
+        domain = domain.after(lambda own: replace(own, coulomb=np.zeros(())))
     elements = elements_of(given, orders)
     wave = elements.wave(orders, domain)
     return Job(observable, domain, elements, Inputs(wave, stop_gradient(elements.flat(given.safe))))
+
+
+def _levels_job(domain: Domain, options: Options, n: ArrayLike, l: ArrayLike) -> Job:
+    @cache
+    def highest() -> float:
+        plain, rough = replace(domain.without_derivatives(), change=None), _ROUGH_TOL
+        own = options._replace(tol=rough, throw=False)
+        with fitting_mode.noting():
+            answer = solve(_levels_job(plain, own, *stop_gradient((n, l))), own)
+        return float(np.max(answer.values.energy, where=answer.ok, initial=-np.inf))
+
+    if domain.channels is None:
+        observable, closed = _Levels(), ranges.for_levels(domain, options, n, l, highest)
+    else:
+        observable = coupled.Levels()
+        closed = coupled_ranges.for_levels(domain, options, n, highest=highest)
+    return _job(observable, closed, index_argument("n", n), l)
 
 
 def _warn_of_shift(shift: Array, ok: Array, options: Options) -> None:
@@ -197,11 +212,11 @@ def _coupled_domain(problem: Coupled, l: ArrayLike, solver: str) -> Domain:
 
 
 def _coupled_levels(problem: Coupled, n: ArrayLike, l: ArrayLike, options: Options) -> BoundStates:
-    domain = coupled_ranges.for_levels(_coupled_domain(problem, l, "bound_states"), options, n)
-    answer = solve(job := _job(coupled.Levels(), domain, index_argument("n", n), 0), options)
+    job = _levels_job(_coupled_domain(problem, l, "bound_states"), options, n, 0)
+    answer, domain = solve(job, options), job.domain
     nodes, level = job.inputs.given, answer.measured.root
     _warn_of_shift(level.shift, answer.ok, options)
-    kept = Kept(sample(domain, answer.grid, 2, False), nodes, level, answer.ok)
+    kept = answer.kept(Kept(sample(domain, answer.grid, 2, False), nodes, level, answer.ok))
     energy = _in_order(answer.values.energy, level.energy, nodes, PartialWave(), answer.ok)
     return CoupledStates(answer.shown(energy), kept, **answer.common(answer.errors.energy))
 
@@ -243,14 +258,15 @@ def bound_states(
     if isinstance(problem_or_line, Coupled):
         return _coupled_levels(problem_or_line, n, l, coupled_options(method, tol, grid, throw))
     options = options_of(method, tol, grid, throw)
-    domain = ranges.for_levels(_real_domain(problem_or_line, "bound_states"), options, n, l)
-    job = _job(_Levels(), domain, index_argument("n", n), l)
+    job = _levels_job(_real_domain(problem_or_line, "bound_states"), options, n, l)
     answer, (wave, nodes) = solve(job, options), job.inputs
     (energy, shift), level = answer.values, answer.measured.root
     _warn_of_shift(shift, answer.ok, options)
     kept = wavefunctions.remember(job.domain, answer.grid, wave, nodes, level, answer.ok)
     energy = _in_order(energy, level.energy, nodes, wave, answer.ok)
-    return BoundStates(answer.shown(energy), kept, **answer.common(answer.errors.energy))
+    return BoundStates(
+        answer.shown(energy), answer.kept(kept), **answer.common(answer.errors.energy)
+    )
 
 
 class _Number(NamedTuple):
@@ -259,11 +275,11 @@ class _Number(NamedTuple):
 
 @dataclass(frozen=True)
 class _Count(Observable[Array, _Number]):
-    sweeps, footprint = 2, 4.0
+    bound, counts, sweeps, footprint = True, True, 2, 4.0
 
     def needs(self, profile: Profile, wave: PartialWave, given: Array) -> Needs:
         return Needs(
-            np.minimum(given, _threshold(profile)), wave.orders(), _open_ends(profile.domain)
+            np.minimum(given, _threshold(profile)), wave.orders(), self.ends_of(profile.domain)
         )
 
     def evaluate(

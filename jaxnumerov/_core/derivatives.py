@@ -150,7 +150,8 @@ def elementwise(function: Callable[..., T]) -> Callable[..., T]:
 
 
 @jax.jit
-def _nan_where(x: Array, failed: Array) -> Array:
+def nan_change(failed: Array, x: Array) -> Array:
+    """`x` with NaN where `failed`, as a linear function that reverse mode can transpose."""
     # Multiplying by NaN would turn the zero cotangent of an unused element into NaN and spoil the
     # gradient of its neighbours. A linear solve is the public way to state a transpose by hand.
     return lax.custom_linear_solve(
@@ -171,4 +172,4 @@ def nan_where(failed: Array, x: Array) -> jax.Array:
     failed = failed.reshape(failed.shape + (1,) * (x.ndim - failed.ndim))
     if on_host(x, failed):
         return jax.device_put(np.where(failed, np.nan, x))
-    return jnp.asarray(_nan_where(x, failed))
+    return jnp.asarray(nan_change(failed, x))

@@ -10,9 +10,11 @@ from contextvars import ContextVar
 from typing import Any
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 _noted: ContextVar[list[Any] | None] = ContextVar("noted", default=None)
 _pending: ContextVar[Iterator[Any] | None] = ContextVar("pending", default=None)
+_planning: ContextVar[Any] = ContextVar("planning", default=None)
 # This one changes the code that a jitted model traces, so it must be part of JAX's cache key.
 _unchecked = jax.make_user_context(False)
 
@@ -26,6 +28,21 @@ def noting() -> Iterator[list[Any]]:
         yield grids
     finally:
         _noted.reset(token)
+
+
+@contextmanager
+def planning() -> Iterator[None]:
+    """Solvers choose their grids for the derivative that is under way, but do not take it."""
+    token = _planning.set(get_opaque_trace_state())
+    try:
+        yield
+    finally:
+        _planning.reset(token)
+
+
+def only_planning() -> bool:
+    """It does not hold within a transformation of the model's own."""
+    return (state := _planning.get()) is not None and state == get_opaque_trace_state()
 
 
 @contextmanager

@@ -255,7 +255,7 @@ class Energy(NamedTuple):
 
 @dataclass(frozen=True)
 class Levels(CoupledObservable[Array, Energy]):
-    stores = True
+    stores = bound = True
 
     def typical(self, domain: Domain, given: Any) -> np.ndarray:
         assert domain.channels is not None
@@ -291,7 +291,7 @@ class Levels(CoupledObservable[Array, Energy]):
 
 @dataclass(frozen=True)
 class Count(CoupledObservable[Array, Energy]):
-    stores = True
+    stores = bound = counts = True
 
     def typical(self, domain: Domain, given: Any) -> np.ndarray:
         return Levels().typical(domain, given)

@@ -123,7 +123,13 @@ def for_length(domain: Domain, options: Options, channel: int) -> Domain:
     return _close(domain, options, planner)
 
 
-def for_levels(domain: Domain, options: Options, n: Any = None, below: Any = None) -> Domain:
+def for_levels(
+    domain: Domain,
+    options: Options,
+    n: Any = None,
+    below: Any = None,
+    highest: Callable[[], float] | None = None,
+) -> Domain:
     """For levels up to `n`, or else for a count `below` an energy."""
 
     def planner(tol: float) -> reach.Planner:

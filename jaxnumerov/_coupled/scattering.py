@@ -111,6 +111,10 @@ class ZeroEnergy(CoupledObservable[Array, Length]):
         assert domain.channels is not None
         return np.asarray(domain.channels.thresholds[:, self.channel])
 
+    def energy(self, domain: Domain, given: Any, values: Any) -> Array:
+        assert domain.channels is not None
+        return domain.channels.thresholds[:, self.channel]
+
     def needs(self, profile: Any, wave: PartialWave, given: Array) -> Needs:
         return Needs(self.typical(profile.whole, given), np.zeros(1), leeway=0.1)
 

@@ -69,9 +69,11 @@ class Measured(NamedTuple, Generic[Values]):
     relative: Array
     status: Array
     root: Any
+    #: For each element, the largest scale of each value that has one.
+    scales: Any = None
 
 
-def _worst(x: Array) -> Array:
+def worst(x: Array) -> Array:
     """For each element, the largest over any further axes."""
     return x.max(tuple(range(1, x.ndim))) if x.ndim > 1 else x
 
@@ -92,7 +94,7 @@ class _Run:
         status = first(system.status, outcome.status)
         for value, scale in zip(outcome.values, outcome.scales, strict=True):
             if scale is not None:
-                status = first(status, flag(_worst(~xp.isfinite(value)), Status.INACCURATE))
+                status = first(status, flag(worst(~xp.isfinite(value)), Status.INACCURATE))
         outcome = outcome._replace(status=status, scales=stop_gradient(outcome.scales))
         size = size_of(given)
         return jax.tree.map(lambda x: xp.broadcast_to(x, (size, *np.shape(x)[1:])), (outcome, root))
@@ -147,24 +149,33 @@ class Solver(NamedTuple):
         accuracy = Accuracy(np.array(tol or np.inf), np.array(precision(tol)))
         return samples, accuracy, None if inputs.varied else inputs.wave
 
-    def _by_rows(self, grid: Grid, inputs: Inputs, tol: float | None, rows: Any) -> Measured:
+    def _by_rows(
+        self, grid: Grid, inputs: Inputs, tol: float | None, near: Any, rows: Any
+    ) -> Measured:
         """The elements of a row share the method's tables."""
         waves, given = inputs.pick(rows[:, :1]).wave, inputs.pick(rows).given
         # A scan is JAX's if its start is.
         start = jax.numpy.zeros(()) if self.domain.traced or staging() else None
 
         def row(start: Any, own: Any) -> tuple[Any, Measured]:
-            return start, self._replace(batches=len(rows)).measure(grid, Inputs(*own), tol)
+            solver = self._replace(batches=len(rows))
+            return start, solver.measure(grid, Inputs(*own[:2]), tol, own[2])
 
-        measured, order = scan(row, start, (waves, given))[1], np.argsort(rows.ravel())
+        near = jax.tree.map(lambda x: xp.take(x, rows), near)
+        measured, order = scan(row, start, (waves, given, near))[1], np.argsort(rows.ravel())
         return jax.tree.map(lambda x: xp.take(x.reshape(-1), order), measured)
 
-    def measure(self, grid: Grid, inputs: Inputs, tol: float | None) -> Measured:
+    def nodes(self, grid: Grid, inputs: Inputs) -> Array:
+        """Where the method samples V."""
+        return self.observable.sample(self.domain, grid, self.method, inputs.wave, Resolution()).r
+
+    def measure(self, grid: Grid, inputs: Inputs, tol: float | None, near: Any = None) -> Measured:
+        """Any search starts from the roots `near`."""
         costly = self.method.footprint(grid, True) > self.method.footprint(grid, False)
         if costly and (rows := inputs.rows()) is not None:
-            return self._by_rows(grid, inputs, tol, rows)
+            return self._by_rows(grid, inputs, tol, near, rows)
         run, load = _Run(self.observable, True, tol is not None), self.load(grid, inputs)
-        shared, elements = self._shared(grid, 1, inputs, tol), inputs.own(None)
+        shared, elements = self._shared(grid, 1, inputs, tol), inputs.own(near)
         if load.is_narrow(inputs.size) or not in_jax(shared, elements):
             outcome, root = over_elements(run, shared, elements, load, staging())
         else:
@@ -210,9 +221,9 @@ def _compare(tol: float, outcome: Outcome, check: Outcome) -> Measured:
             continue
         change = 2 * abs(value - other)
         scale = scale.reshape(scale.shape + (1,) * (change.ndim - scale.ndim))
-        errors.append(_worst(change) + noise * _worst(scale))
+        errors.append(worst(change) + noise * worst(scale))
         relative = xp.maximum(
-            relative, _worst(xp.where((change == 0) | xp.isinf(scale), 0, change / scale))
+            relative, worst(xp.where((change == 0) | xp.isinf(scale), 0, change / scale))
         )
     relative = xp.asarray(relative + noise)
     status = first(
@@ -222,4 +233,5 @@ def _compare(tol: float, outcome: Outcome, check: Outcome) -> Measured:
         flag(noise > tol, Status.ROUND_OFF),
         flag(~(relative <= tol), Status.INACCURATE),
     )
-    return Measured(outcome.values, type(outcome.values)(*errors), relative, status, None)
+    errors, scales = type(outcome.values)(*errors), jax.tree.map(worst, outcome.scales)
+    return Measured(outcome.values, errors, relative, status, None, scales)

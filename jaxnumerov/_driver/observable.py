@@ -51,6 +51,23 @@ class Observable(ABC, Generic[Given, Values]):
     footprint: ClassVar[float] = 1 / 8
     #: Whether dual numbers can pass through it.
     duals: ClassVar[bool] = True
+    #: Whether its solutions are bound states; and whether it counts them, which has no derivative.
+    bound: ClassVar[bool] = False
+    counts: ClassVar[bool] = False
+
+    def ends_of(self, domain: Domain) -> tuple[int, ...]:
+        """Those at which its solutions matter however small they are: 0 and -1 are left and right."""
+        if self.bound:
+            return tuple(
+                -i for i, kind in enumerate((domain.left, domain.right)) if "robin" in kind
+            )
+        return (-1,) if domain.radial and domain.left != "incoming" else (0, -1)
+
+    def energy(self, domain: Domain, given: Any, values: Any) -> Array:
+        """That of each element's solution: the one that it finds, or else the one it is given."""
+        if hasattr(values, "energy") and not self.counts:
+            return values.energy
+        return getattr(given, "energy", given)
 
     def profile(self, domain: Domain, tol: float, wave: PartialWave, given: Given) -> Profile:
         """The problem as its planner sees it."""

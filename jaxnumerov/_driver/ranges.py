@@ -1,6 +1,7 @@
 """Closing an infinite or singular range: as the grid remembers it, or else as planned now."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,9 @@ from .._methods.flanked import Flanked
 from .._methods.perturbation import Perturbation
 from .._problems import Domain
 from .._problems.chart import Flanks
-from .._problems.domain import Reach
+from .._problems.domain import Cut, Reach
 from .._ranges import flanks, reach, scaling
+from .._ranges.beyond import landmarks_beyond
 from .._ranges.charted import charted
 from .._ranges.closed import closed
 from .._ranges.scaling import scaled
@@ -57,7 +59,17 @@ def cuts_for(
     if not domain.concrete or options.tol is None:
         raise ValueError(NEEDS_GRID)
     plain, plan = domain.without_derivatives(), planner(options.tol)
-    left, right = (plan(plain, 2 * side - 1) if infinite[side] else None for side in (0, 1))
+
+    def certified(plain: Domain, sign: int) -> Cut:
+        """The cut, moved out for any narrow feature beyond it that matters."""
+        cut = plan(plain, sign)
+        while found := set(landmarks_beyond(plain, sign, cut.far)) - set(plain.landmarks):
+            plain, before = replace(plain, landmarks=(*plain.landmarks, *sorted(found))), cut
+            if (cut := plan(plain, sign)).far < 1.5 * before.far:
+                break
+        return cut
+
+    left, right = (certified(plain, 2 * side - 1) if infinite[side] else None for side in (0, 1))
     return left, right
 
 
@@ -66,7 +78,7 @@ def _close(
 ) -> Domain:
     if (cuts := cuts_for(domain, options, planner)) is None:
         return domain
-    result = closed(domain, cuts, shifted)
+    result = domain.after(lambda posed: closed(posed, cuts, shifted))
     if options.grid is not None:
         return result
     declared, found = peek(domain.coulomb or 0.0), peek(result.coulomb or 0.0)
@@ -100,7 +112,9 @@ def for_poles(domain: Domain, options: Options, guess: Any, l: Any) -> Domain:
     elif options.grid is None and domain.concrete and any(domain.infinite):
         guesses, most = known_values(guess, "guess"), _indices(l, "l").max()
         scalings = scaling.plan(domain.without_derivatives(), guesses, most * domain.radial)
-    return for_waves(scaled(domain, scalings) if scalings else domain, options, guess, l, "guess")
+    if scalings:
+        domain = domain.after(lambda posed: scaled(posed, scalings))
+    return for_waves(domain, options, guess, l, "guess")
 
 
 def unseen_phase(domain: Domain, wave: PartialWave, energy: Array) -> Array | None:
@@ -136,12 +150,16 @@ def _flanked(
         found = plan(domain.without_derivatives())
     else:
         raise ValueError(NEEDS_GRID)
-    return found and charted(domain, found)
+    return found and domain.after(lambda posed: charted(posed, found))
 
 
-def for_levels(domain: Domain, options: Options, n: Any, l: Any) -> Domain:
+def for_levels(
+    domain: Domain, options: Options, n: Any, l: Any, highest: Callable[[], float]
+) -> Domain:
+    """`highest` solves roughly for the highest of the levels."""
+
     def planner(tol: float) -> reach.Planner:
-        return reach.for_levels(_indices(n, "n").max(), _indices(l, "l").max(), tol)
+        return reach.for_levels(_indices(n, "n").max(), _indices(l, "l").max(), tol, highest)
 
     flanked = _flanked(domain, options, lambda plain: flanks.plan(plain, _indices(n, "n").max()))
     return flanked or _close(domain, options, planner, False)

@@ -80,9 +80,14 @@ def _refine(
     )
 
 
-def choose(solver: Solver, profile: Profile, inputs: Inputs, tol: float) -> tuple[Grid, Measured]:
-    """A grid for valid and concrete `inputs`, and the results on it."""
-    method, target, factor = solver.method, tol / slack(inputs.size), 1.0
+def choose(
+    solver: Solver, profile: Profile, inputs: Inputs, tol: float, factor: float = 1.0
+) -> tuple[Grid, Measured]:
+    """A grid for valid and concrete `inputs`, and the results on it.
+
+    It has at least `factor` times the steps of the plan.
+    """
+    method, target = solver.method, tol / slack(inputs.size)
     waves = Waves(profile, solver.observable.needs(profile, *inputs), target * slack(1))
     planned, panels, radians = method.plan(waves), waves.panels(), waves.radians()
 
@@ -98,7 +103,7 @@ def choose(solver: Solver, profile: Profile, inputs: Inputs, tol: float) -> tupl
             **closure(profile.domain),
         )
 
-    if (steps := steps_in(planned(1.0))) > method.most:
+    if (steps := steps_in(planned(factor))) > method.most:
         raise too_many_steps(steps, method.most)
     if inputs.size > _LARGE:
         chosen = np.random.default_rng(0).choice(inputs.size, _PILOT - 2, replace=False)

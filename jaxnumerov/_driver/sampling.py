@@ -67,6 +67,12 @@ class Samples:
     left: str = static()
     right: str = static()
 
+    @property
+    def r(self) -> Array:
+        """The nodes."""
+        assert self.mesh is not None
+        return self.mesh.r
+
     def system(self) -> System:
         sound = (self.kinetic > 0) & xp.isfinite(self.kinetic) & self.ordered
         kinetic = xp.where(sound, self.kinetic, 1.0)

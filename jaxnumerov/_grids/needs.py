@@ -5,24 +5,19 @@ lies depth = ∫√Q dx inside a forbidden region.
 """
 
 import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array, xp
-from .._core.control import running_max
 from .._core.status import Status, failure
+from .._ranges.probes import DEPTH, TUNNELLING, depths
 from .grid import Segments
 from .profile import Profile
 
-#: A solution that has decayed by exp(-DEPTH) no longer affects any result.
-DEPTH = 20.0
-#: An integrand that is linear in u needs it to stay right for twice as many.
+#: An integrand that is linear in u needs it to stay right for twice the e-folds of DEPTH.
 DEEP = 42.0
 #: Wavefunctions keep their relative accuracy for this many e-folds of decay.
 WAVE_DEPTH = 250.0
-#: The weight of a barrier that the solution tunnels through.
-_TUNNELLING = 0.05
 #: Neighbouring points lie at most this many e-folds apart, where the solution matters.
 _SHARP = 6.0
 _MOST_POINTS, _MOST_ROUNDS = 200_000, 16
@@ -52,18 +47,6 @@ class Needs(NamedTuple):
 def _few(values: np.ndarray) -> np.ndarray:
     values = np.unique(values)
     return values if len(values) <= 5 else values[np.linspace(0, len(values) - 1, 5).astype(int)]
-
-
-def depths(widths: Array, q: Array, open_ends: tuple[int, ...]) -> tuple[Any, Any]:
-    """For each row of Q, the e-folds back to an allowed region and on to the next."""
-    decay, index = xp.sqrt(xp.maximum(q.real, 0)), np.arange(q.shape[1])
-    gained = xp.minimum((decay[:, 1:] + decay[:, :-1]) * (widths / 2), 1e3)
-    total = xp.concatenate([xp.zeros_like(decay[:, :1]), xp.cumsum(gained, axis=1)], axis=1)
-    anchor = (
-        (q.real <= 0) | (index == q.real.argmin(1)[:, None]) | np.isin(index, index[[*open_ends]])
-    )
-    behind = total - running_max(xp.where(anchor, total, -np.inf))
-    return behind, -running_max(xp.where(anchor, -total, -np.inf)[:, ::-1])[:, ::-1] - total
 
 
 class Waves:
@@ -97,8 +80,9 @@ class Waves:
         through = behind + ahead < needs.tunnelling
         #: Where the solution must be right.
         self.live = through | (self.depth < needs.depth)
-        self.weight = np.maximum(np.exp(-2 * np.minimum(self.depth, 300)), _TUNNELLING * through)
-        self.derivatives = np.minimum(profile.derivatives(), 1e100)
+        self.weight = np.maximum(np.exp(-2 * np.minimum(self.depth, 300)), TUNNELLING * through)
+        changing = np.where(self.live.any(0), profile.change_derivatives(), 0)
+        self.derivatives = np.minimum(profile.derivatives() + changing, 1e100)
         #: Panels for each unit of length, on which kinetic and weight are polynomials.
         self.variation = _PER_VARIATION * profile.variation()
         #: The point at which the grid starts.
@@ -114,9 +98,9 @@ class Waves:
     def _first_point(self) -> int:
         """The last point from which a power law, or a WKB slope, is a good enough start."""
         x = self.profile.x
-        term = self.bare * x**2
+        term, change = self.bare * x**2, self.profile.change(x) * x**2
         # The last term keeps the start early even where V - E happens to vanish.
-        drift = abs(term - term[:, :1]) + x**2
+        drift = abs(term - term[:, :1]) + abs(change - change[0]) + x**2
         steady = (drift <= _POWER_LAW) & (drift * self.weight <= 1e-7 * self.tol)
         good = (steady | ~self.live).all(0) & (x < self.profile.edges[1] / 2)
         return max(int(np.argmin(good)) - 1, 1)

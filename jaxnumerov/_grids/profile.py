@@ -4,6 +4,9 @@ Lengths here are in units of the interval without its tails, so that nothing dep
 units.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from .._core.arrays import Array
@@ -17,14 +20,20 @@ from .survey import Break, Stretches, Survey, inside, survey
 WALL = 1e100
 #: Formulas such as 1/(1 - exp(-r)) break down below this radius, which no grid needs.
 _UNUSED = 1e-13
+#: Two surveys have found one break if they agree to this: at a jump, and at a kink.
+_SAME = {True: 1e-11, False: 1e-6}
 #: No method takes this many steps, so they are not laid out.
 _MOST_PIECES = 2**22
 
 
 def regular_origin(domain: Domain, length: Array) -> Array:
     """Whether V stays finite as r → 0, judged within the first stretch, of this `length`."""
-    near, far = abs(evaluate(domain.potential, length * np.array([1e-8, 1e-5])))
-    return near <= 1.1 * far + domain.kinetic / length**2
+    return _stays_finite(lambda r: evaluate(domain.potential, r) / domain.kinetic, length)
+
+
+def _stays_finite(q: Callable[[Any], Array], length: Array) -> Array:
+    near, far = abs(q(length * np.array([1e-8, 1e-5])))
+    return near <= 1.1 * far + 1 / length**2
 
 
 class Profile:
@@ -43,6 +52,8 @@ class Profile:
             raise failure(Status.INVALID_PROBLEM, Status.INVALID_PROBLEM.message)
         stretches = Stretches(edges / self.length, core / self.length, domain.radial, domain.origin)
         self._found = self._surveys(stretches, tol)
+        #: That of the change in Q, if the grid has to follow one.
+        self._changing = domain.planned_change and survey(self.change, stretches, tol)
         self.breaks = [Break(b.position * self.length, b.jump) for b in self._breaks()]
         inner: list[tuple[float, tuple[int, ...] | float]] = [
             *zip(edges[1:-1], declared, strict=True)
@@ -50,8 +61,13 @@ class Profile:
         inner += [(b.position, float(b.position)) for b in self.breaks]
         self.inner = tuple(edge for _, edge in sorted(inner, key=lambda pair: pair[0]))
         self.edges = np.asarray(edges_of(self.inner, domain)) / self.length
-        self.regular = domain.origin and bool(regular_origin(domain, self.edges[1] * self.length))
-        low, high = np.concatenate([found[:2] for found in self._found], axis=1)
+        self.regular = domain.origin and bool(
+            regular_origin(domain, self.edges[1] * self.length)
+            and _stays_finite(self.change, self.edges[1])
+        )
+
+        surveys = filter(None, [*self._found, self._changing])
+        low, high = np.concatenate([found[:2] for found in surveys], axis=1)
         points = np.concatenate([0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high])
         start, stop = inside(self.edges, domain.origin)
         stretch = self.stretch(points)
@@ -65,7 +81,16 @@ class Profile:
         return [survey(lambda x: self.sample(x) + limit, stretches, tol)]
 
     def _breaks(self) -> list[Break]:
-        return [found for own in self._found for found in own.breaks]
+        """Each place once, where a jump gives it most sharply. Only the problem's own are jumps."""
+        found = [(x, x.jump) for own in self._found for x in own.breaks]
+        if self._changing and (change := self.domain.planned_change):
+            breaks = self._changing.breaks
+            found += [(x, False) for x in breaks if change.matters(x.position * self.length)]
+        kept: list[Break] = []
+        for (position, sharp), jump in sorted(found, key=lambda x: not x[0].jump):
+            if all(abs(position - x.position) > _SAME[sharp] for x in kept):
+                kept.append(Break(position, jump))
+        return kept
 
     def _place(self, x: np.ndarray) -> None:
         self.x, self.q = x, self.sample(x)
@@ -92,6 +117,16 @@ class Profile:
     def derivatives(self) -> np.ndarray:
         """(6, points) sizes of the first six derivatives."""
         return self._derivatives_in(self._found[0])
+
+    def change(self, x: np.ndarray) -> np.ndarray:
+        """The change in Q that the grid has to follow, or 0."""
+        if (change := self.domain.planned_change) is None:
+            return np.zeros(x.shape)
+        q = change.in_q(x * self.length) * self.length**2
+        return q / np.maximum(abs(q) / WALL, 1)
+
+    def change_derivatives(self) -> np.ndarray | float:
+        return self._derivatives_in(self._changing) if self._changing else 0.0
 
     def _derivatives_in(self, found: Survey) -> np.ndarray:
         return found.derivatives.take(

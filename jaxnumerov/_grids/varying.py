@@ -11,10 +11,8 @@ from .._problems import Domain, evaluate
 from .._problems.functions import Medium
 from .._ranges.rays import require_positive, wkb_level
 from .profile import Profile
-from .survey import Break, Stretches, Survey, survey
+from .survey import Stretches, Survey, survey
 
-#: Two surveys have found one break if they agree to this: at a jump, and at a kink.
-_SAME = {True: 1e-11, False: 1e-6}
 #: A coefficient has a zero or a pole if it changes greatly between these distances from an extreme.
 _NEAR = np.array([1e-6, 1e-9])
 #: The survey may overstate a derivative by this much.
@@ -57,13 +55,6 @@ class VaryingProfile(Profile):
             for extension in filter(None, flank.extensions)
         ]
         return min(4 * max(ratios, default=0.0), _NOISIEST)
-
-    def _breaks(self) -> list[Break]:
-        kept: list[Break] = []
-        for found in sorted(super()._breaks(), key=lambda found: not found.jump):
-            if all(abs(found.position - x.position) > _SAME[found.jump] for x in kept):
-                kept.append(found)
-        return kept
 
     def _require_bounded(self) -> None:
         """Look closely at the least and the largest value within the core."""

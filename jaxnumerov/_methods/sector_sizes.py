@@ -56,7 +56,7 @@ def _errors(waves: Waves, low: np.ndarray, high: np.ndarray, radians: np.ndarray
     """(l, sectors) the error in phase, for a solution that is large there."""
     width, profile = high - low, waves.profile
     x = low + width * np.append(POINTS, _RIMS)[:, None]
-    q = profile.sample(x.ravel()).reshape(x.shape)[:, None]
+    q = (profile.sample(x.ravel()) + profile.change(x.ravel())).reshape(x.shape)[:, None]
     if waves.ladder.any():
         q = q + (waves.ladder * (waves.ladder + 1))[:, None] / x[:, None] ** 2
     z = (q * width**2).reshape(len(x), -1)

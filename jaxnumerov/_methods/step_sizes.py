@@ -10,7 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .._grids.grid import Segment, Segments
-from .._grids.needs import DEPTH, Waves
+from .._grids.needs import Waves
+from .._ranges.probes import DEPTH
 from .partition import partition
 
 #: Radians a step. The series reach 1.5, which leaves room for parameters to move.

@@ -12,7 +12,7 @@ from .._core.arrays import Array, Value, as_float, on_host, peek, xp
 from .._core.control import stop_gradient
 from .._core.status import MAX_CHANNELS, MAX_L
 from .coupling import Channels, Coupling, matrices_at, stack
-from .domain import Domain, domain_of
+from .domain import Domain, domain_of, with_change
 from .functions import Constant, PotentialFunction, as_pytree, sample
 from .problems import Radial, is_zero
 
@@ -171,7 +171,7 @@ class Coupled(OnRadii):
             return coupled_domain(self._radial, (self.potential,), channels, self.left)
         matrices, functions = zip(*self.potential, strict=True)
         channels = channels._replace(matrices=stack([*matrices])[:, None])
-        return coupled_domain(self._radial, functions, channels, self.left)
+        return coupled_domain(self._radial, functions, channels, self.left, matrices)
 
 
 def _require_symmetric(channels: Channels, r: Array, values: Array) -> None:
@@ -188,7 +188,11 @@ def _require_symmetric(channels: Channels, r: Array, values: Array) -> None:
 
 
 def coupled_domain(
-    radial: Radial, functions: tuple[Any, ...], channels: Channels, left: str
+    radial: Radial,
+    functions: tuple[Any, ...],
+    channels: Channels,
+    left: str,
+    matrices: Sequence[Array] = (),
 ) -> Domain:
     size = channels.size if channels.matrices is None else 0
     low, high = stop_gradient(
@@ -211,9 +215,10 @@ def coupled_domain(
     domain = domain_of(
         radial, Radial, others=[values, *(x for x in channels if x is not None)], points=points
     )
-    return replace(
+    domain = replace(
         domain,
         potential=Coupling(functions, size, domain.traced),
         channels=channels,
         left="incoming" if left == "incoming" else domain.left,
     )
+    return with_change(domain, matrices)

@@ -37,6 +37,31 @@ class Channels(NamedTuple):
         flat = values @ self.matrices.reshape(len(self.matrices), -1)
         return flat.reshape(*values.shape[:-1], *self.matrices.shape[1:])
 
+    def diagonal(self, values: Array) -> Array:
+        """(…, blocks, N) that of the `potential`."""
+        if self.matrices is None:
+            return values[..., None, :: self.size + 1]
+        return xp.tensordot(values, xp.einsum("kbii->kbi", self.matrices), 1)
+
+    def mixture(self) -> np.ndarray:
+        """Weights with which no elements cancel but by chance. Those on the diagonal add up to 1."""
+        index = np.arange(self.l.size * self.size).reshape(-1, self.size, self.size)
+        weights = 1 + np.sqrt(index + 2) % 1
+        return weights / np.trace(weights.sum(0))
+
+    def shares(self, weights: np.ndarray) -> Array:
+        """That of each function in the sum of V's elements with these `weights`."""
+        return (
+            weights.ravel() if self.matrices is None else (self.matrices * weights).sum((1, 2, 3))
+        )
+
+    def with_generic_terms(self, count: int) -> "Channels":
+        """With more terms, whose matrices couple all channels."""
+        assert self.matrices is not None
+        weights = self.mixture() * self.l.size
+        added = np.broadcast_to((weights + weights.swapaxes(1, 2)) / 2, (count, *weights.shape))
+        return self._replace(matrices=xp.concatenate([self.matrices, added / self.size**0.5]))
+
     def blocks(self, index: Array) -> "Channels":
         def take(x: Array | None, axis: int = 0) -> Any:
             return None if x is None else xp.take(x, index, axis=axis)

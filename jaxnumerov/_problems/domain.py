@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core.arrays import Array, as_float, on_host, peek, record, staging, static, xp
 from .._core.control import stop_gradient
+from .change import Change, Functions
 from .chart import Chart, Flanks
 from .coincident import with_shared_edges
 from .coupling import Channels, Contour
@@ -65,6 +66,20 @@ class Scaling(NamedTuple):
 Scalings = tuple[Scaling | None, Scaling | None]
 
 
+class PlannedChange(NamedTuple):
+    """A change in V/kinetic that a grid must follow, and where the wave feels it, by place."""
+
+    in_q: Callable[[np.ndarray], np.ndarray]
+    matters: Callable[[np.ndarray], np.ndarray]
+
+
+class Derivation(NamedTuple):
+    """A problem as it was posed, and the steps that have made its ends regular and finite."""
+
+    posed: "Domain"
+    steps: tuple[Callable[["Domain"], "Domain"], ...]
+
+
 @record
 class Domain:
     potential: PotentialFunction
@@ -105,6 +120,36 @@ class Domain:
     #: For coupled channels, whose `potential` gives the values of several functions.
     channels: Channels | None = None
     contour: Contour | None = static(default=None)
+    derivation: Derivation | None = static(default=None)
+    #: How the functions, as they were posed, change with any traced parameters.
+    change: Change | None = static(default=None)
+    planned_change: PlannedChange | None = static(default=None)
+    #: Positions of narrow features far out, which the planners of cuts must not step over.
+    landmarks: tuple[float, ...] = static(default=())
+
+    @property
+    def functions(self) -> Functions[PotentialFunction]:
+        return Functions(self.potential, self.spin_orbit, self.medium)
+
+    def with_functions(self, functions: Functions[Any]) -> "Domain":
+        return replace(self, **functions._asdict())
+
+    def after(self, step: Callable[["Domain"], "Domain"]) -> "Domain":
+        """`step` of this problem, which remembers how it was made."""
+        posed, steps = self.derivation or (self, ())
+        return replace(step(self), derivation=Derivation(posed, (*steps, step)))
+
+    def as_posed(self) -> "Domain":
+        if self.derivation is None:
+            return self
+        posed = self.derivation.posed
+        return posed if self.traced else posed.without_derivatives()
+
+    def remade_from(self, posed: "Domain") -> "Domain":
+        """Another problem, with its ends made regular and finite as those of this one were."""
+        for step in self.derivation.steps if self.derivation else ():
+            posed = posed.after(step)
+        return posed
 
     def core(self) -> tuple[Array, Array]:
         """The interval without its tails."""
@@ -126,12 +171,7 @@ class Domain:
         return place if self.chart is None else self.chart.position(place)[0]
 
     def _with_functions(self, change: Callable[[Any], Any]) -> "Domain":
-        return replace(
-            self,
-            potential=change(self.potential),
-            spin_orbit=self.spin_orbit and change(self.spin_orbit),
-            medium=self.medium and Medium(*map(change, self.medium)),
-        )
+        return self.with_functions(self.functions.map(change))
 
     def nearer(self) -> "Domain":
         """This problem as the check of a result sees it, with any tails cut earlier."""
@@ -174,12 +214,7 @@ class Domain:
         if not self.traced:
             return self
         numbers = jax.tree.map(peek, self._with_functions(lambda _: None))
-        functions = {
-            "potential": self.potential,
-            "spin_orbit": self.spin_orbit,
-            "medium": self.medium,
-        }
-        return replace(numbers, traced=False, **functions)._with_functions(plain)
+        return replace(numbers, traced=False).with_functions(self.functions.map(plain))
 
 
 def _medium_of(problem: Any) -> Medium[PotentialFunction] | None:
@@ -256,7 +291,7 @@ def domain_of(
     values = [*probes, *coefficients, *ends, kinetic, coulomb, *points]
     values += [x for x in (first, last) if x is not None]
     traced = not on_host(values)
-    return Domain(
+    domain = Domain(
         problem.potential,
         spin_orbit,
         ends,
@@ -276,3 +311,14 @@ def domain_of(
         medium=medium,
         conditions=(first, last),
     )
+    return with_change(domain)
+
+
+def with_change(domain: Domain, matrices: Sequence[Array] = ()) -> Domain:
+    """`matrices` are those of the terms of coupled channels."""
+    if not domain.traced:
+        return domain
+    (left, right), ends = domain.infinite, stop_gradient(domain.ends)
+    inside = np.ones(()) if left and right else ends[0] + 1 if right else ends[1]
+    change = Change(domain.functions, inside.reshape(1), domain.concrete, matrices)
+    return replace(domain, change=change)

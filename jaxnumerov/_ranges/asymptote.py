@@ -41,6 +41,10 @@ class Asymptote(NamedTuple):
     #: Whether it does so without oscillating, and with which sign.
     smooth: bool = False
     attractive: bool = False
+    #: If `size` and `power` include the change of V with its parameters: whether that has a 1/r
+    #: term, and the tail of V alone.
+    moving_charge: bool = False
+    alone: "Asymptote | None" = None
 
     @property
     def confining(self) -> bool:
@@ -88,7 +92,7 @@ def _power(change: np.ndarray, noise: np.ndarray) -> tuple[float, int]:
     return float(round(2 * power) / 2 if abs(power - round(2 * power) / 2) < _SNAP else power), last
 
 
-def _classified(sign: int, d: np.ndarray, values: np.ndarray, radial: bool) -> Asymptote:
+def classified(sign: int, d: np.ndarray, values: np.ndarray, radial: bool) -> Asymptote:
     found = Asymptote(sign, d, values, values[-1], 0.0, np.full(len(d), np.inf))
     change, noise = _difference(values, (1, -1))
     power, last = _power(change, noise)
@@ -115,12 +119,24 @@ def _classified(sign: int, d: np.ndarray, values: np.ndarray, radial: bool) -> A
     return found._replace(size=np.maximum.accumulate(size[::-1])[::-1], power=power)
 
 
-def sampled_side(domain: Domain, sign: int, function: object = None) -> tuple[np.ndarray, ...]:
-    """The distances on one side of 0 that lie in the interval, and V there."""
+def sampled_positions(domain: Domain, sign: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distances on one side of 0 that lie in the interval, and the positions that stand for them.
+
+    The nearest one moves to each landmark, which then shows at its full height.
+    """
     x = sign * _DISTANCES
     x = x[(x > domain.ends[0]) & (x < domain.ends[1])]
+    d, marks = sign * x, sign * np.array(domain.landmarks)
+    marks = marks[marks > 0]
+    x[np.minimum(np.searchsorted(d, marks), len(d) - 1)] = sign * marks
+    return d, x
+
+
+def sampled_side(domain: Domain, sign: int, function: object = None) -> tuple[np.ndarray, ...]:
+    """Those distances, and V there."""
+    d, x = sampled_positions(domain, sign)
     values = evaluate(function if callable(function) else domain.potential, x) if x.size else x
-    return sign * x, np.asarray(values)
+    return d, np.asarray(values)
 
 
 def asymptote(domain: Domain, sign: int, function: object = None) -> Asymptote:
@@ -130,4 +146,4 @@ def asymptote(domain: Domain, sign: int, function: object = None) -> Asymptote:
     known = np.flatnonzero(~np.isnan(values))
     if len(known) < 3 * _PER_OCTAVE:
         raise Asymptote(sign, d, values, 0, 0, d).refuse("it is NaN there")
-    return _classified(sign, d[: known[-1] + 1], values[: known[-1] + 1], domain.radial)
+    return classified(sign, d[: known[-1] + 1], values[: known[-1] + 1], domain.radial)

@@ -6,6 +6,7 @@ estimates here only have to be about right: `error` measures what they miss.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._core.status import Status, failure
 from .._problems import Domain, evaluate
 from .._problems.domain import Cut
 from .asymptote import Asymptote, NoLimit, asymptote, sampled_side
+from .following import with_changes
 
 #: The share of `tol` for a power, and for a fast tail, where more room is cheap.
 _SLOW_SHARE, _FAST_SHARE = 1 / 30, 1e-3
@@ -30,6 +32,8 @@ _FURTHEST, _REMOTE = 2.0**60, 2.0**36
 _DROWNED = 1e-5
 #: Over more e-folds than this, a growing wave leaves no digits of a pole.
 _MOST_GROWTH = 30.0
+#: A level that has been solved for may rise by this share of its binding energy.
+_HEADROOM = 0.2
 #: The samples of the last three octaves.
 _LAST_SAMPLES = 121
 
@@ -86,20 +90,22 @@ def cut_at(domain: Domain, tail: Asymptote, span: Span, folded: bool = False) ->
     stop = far * (1 + folded)
     # The limit is read where the rest is lost in round-off, also in integrals over the tail.
     gauge, series = min(stop * (2.0**50 if slow else 1.5), last / 2), None
-    if tail.smooth:
-        drowned = tail.beyond(tail.size > _DROWNED * abs(tail.limit))
+    alone = tail.alone or tail
+    if tail.smooth and alone.smooth:
+        drowned = alone.beyond(alone.size > _DROWNED * abs(alone.limit))
         if drowned < gauge or gauge < stop * 2.0**40:
             series = max(min(drowned, last / 8), core)
     elif stop > last:
         raise tail.refuse(f"it is NaN beyond {tail.sign * last:.3g}, where it still matters")
+    charged = tail.charge != 0 or tail.moving_charge or domain.coulomb is not None
     return Cut(
         _ladder([core, near, far, stop]),
         near,
         far,
         folded,
         None if tail.confining else gauge,
-        domain.radial and not tail.confining and (tail.charge != 0 or domain.coulomb is not None),
-        tail.power,
+        domain.radial and not tail.confining and charged,
+        alone.power,
         series,
     )
 
@@ -168,7 +174,7 @@ def span_of_waves(
     error = strength / rho
     if folded:
         # Folding keeps the eikonal phase, and the next orders are smaller by this much.
-        eta = tail.charge / (2 * kinetic * slowest)
+        eta = tail.charge / (2 * kinetic * slowest) or 1.0 * tail.moving_charge
         second = (10 if eta else 0.3) * strength + 0.3 * (l * l + 1) + eta**2
         error = error * np.minimum(second / rho**2 + 300 / rho**4 + unfolded, 1)
     near = tail.beyond(error > tol * (_SLOW_SHARE if tail.power < np.inf else _FAST_SHARE))
@@ -183,8 +189,8 @@ def span_of_waves(
 def for_waves(energy: np.ndarray, l: float, tol: float, growing: bool = False) -> Planner:
     """For scattering at these energies. If `growing`, they are guesses of poles."""
 
-    def plan(domain: Domain, sign: int) -> Cut:
-        domain = _settled(domain, sign)
+    def plan(posed: Domain, sign: int) -> Cut:
+        domain = _settled(posed, sign)
         tail, kinetic = asymptote(domain, sign), float(domain.kinetic)
         valid = energy[np.isfinite(energy)]
         if tail.confining and not domain.radial and valid.size:
@@ -199,15 +205,19 @@ def for_waves(energy: np.ndarray, l: float, tol: float, growing: bool = False) -
         k = k[(k.real > 0) | ((k != 0) & (growing or not domain.radial))]
         if not k.size:
             return cut_at(domain, tail, Span(0.0))
+        fastest, strength = abs(k).max(), tail.size * tail.distance**2 / kinetic
+        slow = tail.power < np.inf
+        tail = with_changes(
+            posed, tail, np.real(valid).max(), 0.0, partial(require_scattering, domain)
+        )
         folded = tail.smooth and domain.spin_orbit is None
         cut = cut_at(domain, tail, span_of_waves(tail, kinetic, k, l, tol, growing, folded), folded)
-        if tail.power < np.inf and -2 * np.imag(k).min() * cut.far > _MOST_GROWTH:
+        if slow and -2 * np.imag(k).min() * cut.far > _MOST_GROWTH:
             raise tail.refuse(
                 "the wave of so broad a pole grows faster than V falls, and V cannot be continued "
                 "to complex positions",
                 "Write its tail as an analytic formula that accepts them. Or: ",
             )
-        fastest, strength = abs(k).max(), tail.size * tail.distance**2 / kinetic
         longest = _LONG + _LONGER_WITH_L * l
         return cut._replace(
             long=bool(not growing and fastest * np.ptp(cut.edges) > longest),
@@ -221,14 +231,29 @@ def _natural(tail: Asymptote, kinetic: float) -> float:
     return 16 * kinetic / abs(tail.charge) if tail.charge else 1.0
 
 
-def span_of_length(
-    domain: Domain, tail: Asymptote, tol: float, with_range: bool, folded: bool = False
-) -> Span:
-    """The tail beyond d changes a by about d³·V/kinetic, and a²·r_e by d⁵·V/kinetic."""
+def _require_length(domain: Domain, tail: Asymptote) -> None:
     require_scattering(domain, tail)
     if tail.power <= 3 or (tail.charge > 0 and tail.power < np.inf):
         fault = "beside a repulsive charge, any power" if tail.power > 3 else "so slow a tail"
         raise tail.refuse(f"{fault} leaves no scattering length", "Use phase_shifts. Or: ")
+
+
+def tail_for_length(domain: Domain, tail: Asymptote, threshold: float) -> Asymptote:
+    """`tail`, with the changes in it that leave a scattering length."""
+    _require_length(domain, tail)
+
+    def require(change: Asymptote) -> None:
+        if change.charge and not tail.charge:
+            raise change.refuse("a scattering length is not smooth in a charge at 0")
+        _require_length(domain, change._replace(charge=tail.charge))
+
+    return with_changes(domain, tail, threshold, 0.0, require)
+
+
+def span_of_length(
+    domain: Domain, tail: Asymptote, tol: float, with_range: bool, folded: bool = False
+) -> Span:
+    """The tail beyond d changes a by about d³·V/kinetic, and a²·r_e by d⁵·V/kinetic."""
     d, kinetic = tail.distance, float(domain.kinetic)
     # Beside a repulsive charge, the square of the regular solution grows as exp(4·√(β·d)).
     growth = np.exp(np.minimum(4 * np.sqrt(max(tail.charge, 0) / kinetic * d), 600))
@@ -247,6 +272,7 @@ def span_of_length(
 def for_length(tol: float) -> Planner:
     def plan(domain: Domain, sign: int) -> Cut:
         tail = asymptote(domain, sign)
+        tail = tail_for_length(domain, tail, tail.limit.real)
         return cut_at(domain, tail, span_of_length(domain, tail, tol, True))
 
     return plan
@@ -287,9 +313,31 @@ def cut_for_states(domain: Domain, tail: Asymptote, energy: float, tol: float) -
     return cut._replace(edges=_ladder([*cut.edges, min(far, _REMOTE * cut.far)]))
 
 
-def for_levels(n: float, l: float, tol: float) -> Planner:
+def tail_for_levels(
+    domain: Domain, tail: Asymptote, energy: float, highest: Callable[[], float] | None
+) -> tuple[Asymptote, float]:
+    """`tail` with its changes, and an energy above the levels.
+
+    A change that never dies away is followed for as far as the states reach. If WKB cannot tell
+    that, `highest` solves for them.
+    """
+    limit = tail.limit.real
+    if highest is not None:
+        tail = with_changes(domain, tail, min(energy, limit), 0.0)
+        if tail.alone is not None and np.isinf(tail.size[-1]) and not energy < limit:
+            energy = highest()
+            if not -np.inf < energy < limit:
+                return tail.alone, np.inf
+            energy += _HEADROOM * (limit - energy)
+    return tail, energy
+
+
+def for_levels(
+    n: float, l: float, tol: float, highest: Callable[[], float] | None = None
+) -> Planner:
     def plan(domain: Domain, sign: int) -> Cut:
-        return cut_for_states(domain, asymptote(domain, sign), level_above(domain, n, l), tol)
+        tail, energy = asymptote(domain, sign), level_above(domain, n, l)
+        return cut_for_states(domain, *tail_for_levels(domain, tail, energy, highest), tol)
 
     return plan
 

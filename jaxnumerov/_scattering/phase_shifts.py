@@ -201,6 +201,6 @@ def phase_shifts(
         jax.device_put(
             (released(stop_gradient(answer.values.offset)) > np.pi / 4).reshape(answer.shape)
         ),
-        Continuum(sample_panels(domain, answer.grid, wave), wave, given.energy),
+        answer.kept(Continuum(sample_panels(domain, answer.grid, wave), wave, given.energy)),
         **answer.common(error),
     )

@@ -6,11 +6,12 @@ import numpy as np
 
 from .._core.arrays import Array, in_jax, peek, rounded_up, xp
 from .._core.control import jit, stop_gradient
-from .._grids.needs import WAVE_DEPTH, depths
+from .._grids.needs import WAVE_DEPTH
 from .._grids.panels import Panels
 from .._methods.base import PartialWave, Sampled
 from .._methods.collocation import RADIANS, Collocation
 from .._problems.functions import Medium
+from .._ranges.probes import depths
 from .._special.gauss import NODES, WEIGHTS, lagrange
 
 _CELLS = np.append(0, np.cumsum(WEIGHTS))

@@ -1,0 +1,49 @@
+"""The change in V that a chosen grid is planned for, beside V itself."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._grids.needs import Needs
+from .._grids.profile import Profile
+from .._problems import Domain
+from .._problems.change import generic
+from .._problems.domain import PlannedChange
+from .._ranges.probes import FAINTEST, Presence, Probes
+from .unseen import interior
+
+
+def with_planned_change(domain: Domain, profile: Profile, needs: Needs) -> Domain:
+    """`domain`, which has no derivatives, with a sum of all directions in which V changes.
+
+    Each has the size that turns the wave by a radian. A grid that follows this sum within `tol` then
+    has a wide margin for every derivative, whatever the units of the parameters.
+    """
+    posed, places = domain.as_posed(), np.asarray(interior(domain))
+    places = np.union1d(places, np.clip(profile.x * profile.length, places[0], places[-1]))
+    probes = Probes.of(posed, domain.position(places))
+    energy = domain.absolute(np.real(needs.energies).max())
+    presence = Presence.of(posed, probes, energy, needs.l.min(), needs.open_ends)
+    potential, medium = probes.changes(posed)
+    limit = potential[:, -1:] * (domain.offset is not None)
+    sizes = np.asarray(presence.phase(presence.in_q(probes, potential - limit, medium), FAINTEST))
+    amounts = np.where(sizes > 1e-200, generic(sizes.shape) / np.maximum(sizes, 1e-200), 0)
+    if not amounts.any():
+        return domain
+
+    def in_q(place: np.ndarray) -> np.ndarray:
+        # Beyond a cut, V is replaced together with its change.
+        low, high = (
+            places[-side] if domain.reach and domain.reach[side] else end
+            for side, end in enumerate((-np.inf, np.inf))
+        )
+        place = np.clip(place, low, high)
+        x, slope = (place, 1.0) if domain.chart is None else domain.chart.position(place)
+        own = Probes.of(posed, x)
+        return np.asarray(amounts @ presence.in_q(own, *own.changes(posed)) * slope**2)
+
+    def matters(place: np.ndarray) -> np.ndarray:
+        inside = (place > places[0]) & (place < places[-2])
+        return inside & (np.interp(place, places, 1.0 * presence.alive) > 0)
+
+    return replace(domain, planned_change=PlannedChange(in_q, matters))
