@@ -10,7 +10,7 @@ parameters.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ import numpy as np
 from jax.core import Tracer, eval_jaxpr
 from jax.custom_derivatives import SymbolicZero
 
-from .._core.arrays import Array, xp
+from .._core.arrays import EPS, Array, xp
 from .._core.control import stop_gradient, while_loop
 from .._core.derivatives import nan_change, with_rule
 from .._core.status import Status
@@ -26,7 +26,7 @@ from .._grids.grid import Grid, edges_of
 from .._grids.panels import panels_of
 from .._problems import Domain
 from .._problems.change import Functions, Moved, generic
-from .._ranges.probes import Presence
+from .._ranges.probes import FAINTEST
 from .measure import Inputs, Measured, Solver, worst
 from .unseen import Sight
 
@@ -40,39 +40,86 @@ _LEAST_SHARE = 0.2
 #: Deep in a barrier, δV counts with this amplitude, so that the first step is at most a third of an
 #: e-fold there. It is left out where the amplitude is below that, which is 15 e-folds deep.
 _BARRIER, _DEAD = 0.03, 1e-13
+#: No method follows more e-folds than this in a step. Grids have such steps where the amplitude is
+#: below that.
+_STEEPEST, _FAINT = 18.0, 1e-6
+#: Two estimates of an error differ by up to this share of `tol` since their roots are not exact, and
+#: altogether if they are below that, which may be round-off.
+_JITTER, _ROUND_OFF = 0.02, 1e-11
+#: An error below this share of δq/q deep in a barrier is round-off beside any effect of its size.
+_LOST = 1e-13
+#: A change with a smaller effect than this is none.
+_NIL = 1e-200
 #: A relative change in kinetic or weight counts as this many radians, so that they stay positive.
 _MEDIUM = 0.1
 
 
-def _reached(sight: Sight, grid: Grid) -> Callable[[Array], Array]:
-    """Which positions lie in a step that the wave reaches. δV may then end at an edge."""
-    domain, probes = sight.domain, sight.probes
-    edges = panels_of(grid._segments, stop_gradient(edges_of(grid._edges, domain)), 1, None).edges
-    edges = stop_gradient(domain.position(edges))
-    before = xp.concatenate([np.zeros(1), xp.cumsum(1.0 * (sight.presence.amplitude > _DEAD))])
-    first, last = (xp.searchsorted(probes.x, x) for x in (edges[:-1], edges[1:]))
-    first, last = xp.maximum(first - 1, 0), xp.minimum(last + 1, len(probes.x))
-    reached = xp.take(before, last) > xp.take(before, first)
-    return lambda x: xp.take(reached, xp.searchsorted(edges[1:-1], xp.real(x)))
+class _Steps(NamedTuple):
+    """The steps of a grid, as the wave meets them."""
+
+    edges: Array
+    #: Which steps it reaches and the method can follow. δV may end at their edges.
+    reached: Array
+    #: Its largest amplitude in each step that is too steep to follow, and 0 in the others.
+    lost: Array
+
+    @staticmethod
+    def of(sight: Sight, grid: Grid) -> "_Steps":
+        domain, x, presence = sight.domain, sight.probes.x, sight.presence
+        stretches = stop_gradient(edges_of(grid._edges, domain))
+        edges = stop_gradient(domain.position(panels_of(grid._segments, stretches, 1, None).edges))
+        first, last = (xp.searchsorted(x, own) for own in (edges[:-1], edges[1:]))
+        first, last = xp.clip(first - 1, 0, len(x) - 1), xp.minimum(last, len(x) - 1)
+        alive = xp.cumsum(1.0 * (presence.amplitude > _DEAD))
+        nearer, further = (
+            pick(*(xp.take(presence.amplitude, i) for i in (first, last)))
+            for pick in (xp.maximum, xp.minimum)
+        )
+        steep = (further < nearer * np.exp(-2 * _STEEPEST)) & (nearer < _FAINT)
+        reached = (xp.take(alive, last) > xp.take(alive, first)) | (nearer > _DEAD)
+        return _Steps(edges, reached & ~steep, xp.where(steep, nearer, 0))
+
+    def at(self, column: Array, x: Array) -> Array:
+        return xp.take(column, xp.searchsorted(self.edges[1:-1], xp.real(x)))
 
 
-def _amounts(sight: Sight, presence: Presence, moving: Array, tol: float) -> tuple[Array, Array]:
-    """How much of each direction turns the wave by a radian, and whether the grid misses any."""
+class _Directions(NamedTuple):
+    #: How much of each turns the wave by a radian, or lowers a barrier by as much as it can bear.
+    amounts: Array
+    #: The largest of the radians by which those amounts do turn it.
+    effect: Array
+    #: Whether the grid misses a part of any of them altogether.
+    blind: Array
+
+
+def _directions(sight: Sight, steps: _Steps, moving: Array, tol: float) -> _Directions:
     probes, posed = sight.probes, sight.posed
+    presence = sight.presence._replace(alive=steps.at(steps.reached, probes.x))
     potential, medium = probes.changes(posed, moving)
     if sight.domain.offset is not None:
         # Energies count from the limit of V, so a change in that does nothing.
         potential = potential - potential[:, -1:]
-    sizes = presence.phase(presence.in_q(probes, potential, medium), _BARRIER)
-    hidden = (None if x is None else sight.hidden(x) for x in (potential, medium))
-    missed = presence.phase(presence.in_q(probes, *hidden))
+    change = presence.in_q(probes, potential, medium)
+    sizes = presence.size(change, _BARRIER)
     if medium is not None:
         sizes = sizes + _MEDIUM * (abs(medium) * presence.alive).max(1)
+    inverse = xp.where(sizes > _NIL, 1 / xp.maximum(sizes, _NIL), 0)
+
+    hidden = (None if x is None else sight.hidden(x) for x in (potential, medium))
+    missed = presence.phase(presence.in_q(probes, *hidden))
+    # In a step that is too steep, δV from anywhere acts as if it were at the entrance.
+    missed = missed + (abs(change) * steps.at(steps.lost, probes.x) / presence.k**2).max(1)
     for side, ladder in sight.ladders.items():
         heights = ladder.features(ladder.probes.changes(posed, moving)[0] / ladder.probes.weight)
-        missed = missed + sight.beyond(side, heights, sight.wave.highest()[None])[:, 0]
-    amounts = xp.where(sizes > 1e-200, generic(sizes.shape) / xp.maximum(sizes, 1e-200), 0)
-    return amounts, (missed > _LEAST_SHARE * LEEWAY * tol * sizes + 1e-200).any()
+        felt, whole = (
+            sight.beyond(side, heights, sight.wave.highest()[None])[:, 0],
+            heights.max(1) * (ladder.distance[0] ** 2 / ladder.probes.kinetic[0]),
+        )
+        missed = missed + xp.where(felt > EPS * whole, felt, 0)
+    effects = presence.phase(change)
+    scales = xp.maximum(effects, FAINTEST * sizes)
+    blind = missed > _LEAST_SHARE * LEEWAY * tol * scales + _LOST * presence.out_of_reach(change)
+    return _Directions(generic(sizes.shape) * inverse, (effects * inverse).max(), blind.any())
 
 
 def _neighbour(
@@ -110,11 +157,11 @@ def failed(
     `moving` says which of the problem's parameters are differentiated, and last whether l is.
     """
     domain, change = solver.domain, solver.domain.change
-    reached, amounts, blind = None, np.zeros(0), np.False_
+    reached, (amounts, effect, blind) = None, (np.zeros(0), 1.0, np.False_)
     if change is not None and change.parameters:
-        reached = _reached(sight, grid)
-        presence = sight.presence._replace(alive=reached(sight.probes.x))
-        amounts, blind = _amounts(sight, presence, moving[:-1], tol)
+        steps = _Steps.of(sight, grid)
+        reached = partial(steps.at, steps.reached)
+        amounts, effect, blind = _directions(sight, steps, moving[:-1], tol)
 
     def passes(step: Array) -> Any:
         own = (
@@ -129,8 +176,9 @@ def failed(
         solved = xp.isin(other.status, np.array([Status.OK, Status.INACCURATE, Status.ROUND_OFF]))
 
         def judged(scale: Array, value: Array, error: Array, moved: Array, new: Array) -> Array:
-            size = xp.maximum(worst(abs(moved - value)), _LEAST_SHARE * abs(step) * scale)
-            return solved & (new <= error + LEEWAY * tol * size)
+            size = xp.maximum(worst(abs(moved - value)), _LEAST_SHARE * abs(step) * effect * scale)
+            jitter = _JITTER * tol * scale + xp.minimum(error, _ROUND_OFF * scale)
+            return solved & (abs(new - error) <= LEEWAY * tol * size + jitter)
 
         rows = (measured.scales, measured.values, measured.errors, other.values, other.errors)
         return [None if row[0] is None else judged(*row) for row in zip(*rows, strict=True)]

@@ -26,7 +26,7 @@ def with_planned_change(domain: Domain, profile: Profile, needs: Needs) -> Domai
     presence = Presence.of(posed, probes, energy, needs.l.min(), needs.open_ends)
     potential, medium = probes.changes(posed)
     limit = potential[:, -1:] * (domain.offset is not None)
-    sizes = np.asarray(presence.phase(presence.in_q(probes, potential - limit, medium), FAINTEST))
+    sizes = np.asarray(presence.size(presence.in_q(probes, potential - limit, medium), FAINTEST))
     amounts = np.where(sizes > 1e-200, generic(sizes.shape) / np.maximum(sizes, 1e-200), 0)
     if not amounts.any():
         return domain

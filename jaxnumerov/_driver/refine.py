@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.status import Status, too_many_steps
 from .._grids.grid import Grid, closure, signature, steps_in
-from .._grids.needs import Waves
+from .._grids.needs import Needs, Waves
 from .._grids.profile import Profile
 from .measure import Inputs, Measured, Solver
 
@@ -81,14 +81,14 @@ def _refine(
 
 
 def choose(
-    solver: Solver, profile: Profile, inputs: Inputs, tol: float, factor: float = 1.0
+    solver: Solver, profile: Profile, needs: Needs, inputs: Inputs, tol: float, factor: float = 1.0
 ) -> tuple[Grid, Measured]:
     """A grid for valid and concrete `inputs`, and the results on it.
 
     It has at least `factor` times the steps of the plan.
     """
     method, target = solver.method, tol / slack(inputs.size)
-    waves = Waves(profile, solver.observable.needs(profile, *inputs), target * slack(1))
+    waves = Waves(profile, needs, target * slack(1))
     planned, panels, radians = method.plan(waves), waves.panels(), waves.radians()
 
     def grids(factor: float) -> Grid:

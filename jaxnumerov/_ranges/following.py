@@ -51,6 +51,6 @@ def with_changes(
             return tail._replace(size=tail.size + np.inf, smooth=False, alone=tail.alone or tail)
         if own is not None:
             rest = np.minimum(abs(row - own.limit - own.charge / d), own.size)
-            phase = float(presence.phase(rest / unit, FAINTEST))
+            phase = float(presence.size(rest / unit, FAINTEST))
             tail = _merged(tail, own, 1 / phase if phase > 1e-200 else 0.0)
     return tail

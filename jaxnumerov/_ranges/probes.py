@@ -22,6 +22,8 @@ DEPTH = 20.0
 TUNNELLING = 0.05
 #: A plan serves a change in V in proportion to its effect, down to this amplitude of the wave.
 FAINTEST = 1e-4
+#: A change that lies out of the wave's reach counts with this amplitude.
+_UNREACHED = 1e-6
 #: Beyond this many e-folds, what tunnels is no longer a float.
 _THICKEST = 700.0
 #: Values are held within this size, so that their products stay floats.
@@ -131,10 +133,12 @@ class Probes(NamedTuple):
 class Presence(NamedTuple):
     """How strongly a wave feels each of the ascending probes."""
 
-    #: exp(-2·depth), and whether the wave matters there at all.
+    #: The depth, exp(-2·depth), and whether the wave matters there at all.
+    depth: Array
     amplitude: Array
     alive: Array
-    #: dx/2k, and the mean k² over the wave.
+    #: The local wavenumber k, dx/2k, and the mean k² over the wave.
+    k: Array
     measure: Array
     square: Array
 
@@ -164,7 +168,7 @@ class Presence(NamedTuple):
                 k = xp.maximum(k, 1 / xp.maximum(abs(x - end), 1 / _LARGEST))
         cells = (xp.concatenate([widths, 0 * x[:1]]) + xp.concatenate([0 * x[:1], widths])) / 2
         square = ((amplitude * k * cells).sum() / (amplitude * cells).sum()) ** 2
-        return Presence(amplitude, through | (depth < DEPTH), cells / (2 * k), square)
+        return Presence(depth, amplitude, through | (depth < DEPTH), k, cells / (2 * k), square)
 
     def phase(self, change: Array, least: float = 0.0) -> Array:
         """For each row, the radians by which |δq| turns the wave.
@@ -172,6 +176,18 @@ class Presence(NamedTuple):
         Wherever the wave is alive, it counts with at least the amplitude `least`.
         """
         return abs(change) @ (self.measure * self.alive * xp.maximum(self.amplitude, least))
+
+    def out_of_reach(self, change: Array) -> Array:
+        """For each row, the largest |δq/q| deep in a barrier.
+
+        It fades with the depth, lest a change that grows outward should count by the end of the range.
+        """
+        fading = xp.where(self.alive, 0, (DEPTH / xp.maximum(self.depth, DEPTH)) ** 4)
+        return (abs(change) * (fading / self.k**2)).max(-1)
+
+    def size(self, change: Array, least: float) -> Array:
+        """The `phase`, or more for a change of which the wave reaches only the foot."""
+        return xp.maximum(self.phase(change, least), _UNREACHED * self.out_of_reach(change))
 
     def in_q(self, probes: Probes, potential: Array, medium: Array | None) -> Array:
         """The δq that stands for a change in V, and for a relative one in the medium."""
