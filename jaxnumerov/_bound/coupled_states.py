@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float, Inexact
 
-from .._core.arrays import Array, as_float, released, xp
+from .._core.arrays import Array, as_float, fetched, released, xp
 from .._core.control import lenient, stop_gradient
 from .._core.derivatives import nan_where
 from .._core.sharding import gathered
@@ -27,7 +27,9 @@ def _acted(f: PotentialFunction | None, r: Array, u: Array) -> Array:
         raise TypeError(f"f must be a function of r, not {f!r}.")
     values, size = (
         as_float(
-            call(f, reached(r, stop_gradient(u).reshape(-1, len(r)))), "f", allow_complex=True
+            fetched(call(f, reached(r, stop_gradient(u).reshape(-1, len(r))))),
+            "f",
+            allow_complex=True,
         ),
         u.shape[1],
     )

@@ -7,6 +7,7 @@ from jaxtyping import ArrayLike, Float, Inexact
 from .._core.arrays import (
     Array,
     in_jax,
+    is_concrete,
     released,
     xp,
 )
@@ -20,6 +21,7 @@ from . import wavefunctions
 from .integrals import between_states, weighted, with_continuum
 
 #: The latest concrete wavefunctions are kept for the next integral, if they have so few values.
+#: Threads may share the list, since it is only ever copied or replaced whole.
 _REMEMBERED = 2**21
 _latest: list[tuple[wavefunctions.Levels, wavefunctions.States]] = []
 
@@ -47,7 +49,11 @@ class BoundStates(Result):
             if kept is self._kept:
                 return states
         states = self._solved()
-        if not in_jax(states) and states.values.inner.size <= _REMEMBERED:
+        if (
+            is_concrete(self._kept)
+            and not in_jax(states)
+            and states.values.inner.size <= _REMEMBERED
+        ):
             _latest[:] = [(self._kept, states)]
         return states
 

@@ -2,6 +2,9 @@
 
 The numerics are written once, against `xp`. A function of `xp` is NumPy's if all its arguments are
 NumPy's, so a plain call needs no compiler, and concrete values stay constants under `jit`.
+
+Whether a value is known and where it lies are separate questions. `is_concrete` asks the first, and
+is what decides the meaning of an argument. `on_host` asks both, and only decides who computes.
 """
 
 import dataclasses
@@ -23,6 +26,10 @@ Value: TypeAlias = Array | float
 T = TypeVar("T")
 
 EPS = float(np.finfo(np.float64).eps)
+
+#: Up to this many elements, NumPy has solved a batch before XLA has compiled for it. So an array
+#: of this size gains nothing by staying on an accelerator.
+SMALL = 4096
 
 _PLAIN = {np.ndarray, np.float64, np.complex128, np.bool_, np.int64, float, complex, int, bool}
 
@@ -86,16 +93,39 @@ def staging() -> bool:
     return transforming() and isinstance(lax.stop_gradient(lax.neg(np.float32(0))), Tracer)
 
 
-def _stays_put(x: Any) -> bool:
+def _is_hidden(x: Any) -> bool:
     if type(x) in _PLAIN or not isinstance(x, jax.Array):
         return False
-    if isinstance(x, Tracer) or not (x.is_fully_addressable and x.is_fully_replicated):
+    return isinstance(x, Tracer) or not x.is_fully_addressable
+
+
+def _is_whole(x: Any) -> bool:
+    """Whether `x` is concrete, and is not split over several devices."""
+    if type(x) in _PLAIN or not isinstance(x, jax.Array):
         return True
+    return not _is_hidden(x) and x.is_fully_replicated
+
+
+def _on_accelerator(x: jax.Array) -> bool:
     return any(device.platform != "cpu" for device in x.devices())
 
 
+def _stays_put(x: Any) -> bool:
+    if type(x) in _PLAIN or not isinstance(x, jax.Array):
+        return False
+    return not _is_whole(x) or (x.size > SMALL and _on_accelerator(x))
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether every leaf has a value that this process can read, and carries no derivative."""
+    return not any(map(_is_hidden, jax.tree.leaves(trees)))
+
+
 def on_host(*trees: Any) -> bool:
-    """Whether NumPy can take over every leaf, and lose no derivative, sharding or device."""
+    """Whether every leaf is concrete, and none is a batch that should stay on its devices.
+
+    A batch stays if it is sharded, or if it is on an accelerator and not `SMALL`.
+    """
     return not any(map(_stays_put, jax.tree.leaves(trees)))
 
 
@@ -109,8 +139,16 @@ def peek(x: Any) -> np.ndarray | None:
 
 
 def released(tree: T) -> T:
-    """`tree` with NumPy's arrays for the leaves that it can take over."""
-    return jax.tree.map(lambda x: np.asarray(x) if on_host(x) else x, tree)
+    """`tree` with NumPy's arrays for its concrete leaves, on any device, unless they are sharded."""
+    return jax.tree.map(lambda x: np.asarray(x) if _is_whole(x) else x, tree)
+
+
+def fetched(tree: T) -> T:
+    """`tree` with NumPy's arrays for its concrete JAX arrays, even the sharded ones.
+
+    This is for what describes a problem and is no batch, such as the samples of V.
+    """
+    return jax.tree.map(lambda x: np.asarray(x) if in_jax(x) and is_concrete(x) else x, tree)
 
 
 def as_float(x: Any, name: str, *, allow_complex: bool = False) -> Array:

@@ -10,13 +10,13 @@ import numpy as np
 from jax import lax
 from jax.core import eval_context
 
-from .._core.arrays import Array, T, in_jax, repeat_last, rounded_up
+from .._core.arrays import SMALL, Array, T, in_jax, repeat_last, rounded_up
 from .._core.control import lenient
 from .._core.derivatives import jvp, with_rule
 from .._core.sharding import automatically, explicit_sharding
 
 #: Up to this many elements, and steps summed over them, NumPy is done before XLA has compiled.
-_MODEST_SIZE, _MODEST_WORK = 4096, 10_000_000
+_MODEST_SIZE, _MODEST_WORK = SMALL, 10_000_000
 #: Elements in a piece. A CPU wants them in cache; an accelerator wants many.
 _LANES = {"cpu": 16384}
 _ACCELERATOR_LANES = 2**17

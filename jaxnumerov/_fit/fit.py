@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._core import fitting_mode
-from .._core.arrays import as_float, on_host, require_x64, staging
+from .._core.arrays import as_float, fetched, is_concrete, require_x64, staging
 from .._core.control import lenient
 from .._core.status import SolveError, warn
 from . import parameters
@@ -47,7 +47,7 @@ def _progress(wanted: bool | None, total: int | None) -> Iterator[Callable[[int,
 
 def _measurements(data: ArrayLike, sigma: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """`data` and `sigma` in the same shape, with NaN in `data` where either is masked."""
-    given = [np.ma.asarray(x) for x in (data, sigma)]
+    given = [np.ma.asarray(x) for x in fetched((data, sigma))]
     values = np.asarray(as_float(given[0].data, "data", allow_complex=True))
     errors = np.asarray(as_float(given[1].data, "sigma"))
     try:
@@ -72,7 +72,7 @@ def _checked(
     """The prediction with every tolerance checked, and the grids that its solvers chose."""
     with fitting_mode.noting() as grids:
         prediction = search.objective.model(search.objective.params(x))
-    prediction = np.asarray(as_float(prediction, "The model's value", allow_complex=True))
+    prediction = np.asarray(as_float(fetched(prediction), "The model's value", allow_complex=True))
     if prediction.shape != shape:
         raise ValueError(f"The model returns shape {prediction.shape}, but data has {shape}.")
     if not np.isfinite(standardise(prediction, search.target)).all():
@@ -161,7 +161,7 @@ def fit(
     -52.00000
     """
     require_x64()
-    if staging() or not on_host(params, data, sigma):
+    if staging() or not is_concrete(params, data, sigma):
         raise ValueError("fit needs concrete values, and cannot run under jit, vmap or grad.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError("optimizer must be None or an optax optimiser, such as optax.adam(0.01).")

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._core import fitting_mode
 from .._core.arrays import Array, xp
+from .._core.sharding import gathered
 from .parameters import Layout
 
 #: Singular values of the scaled Jacobian below this fraction of the largest count as zero.
@@ -48,7 +49,7 @@ class Objective:
 
     def residuals(self, x: Array, target: Target) -> Array:
         with fitting_mode.replaying(self.grids):
-            return standardise(jnp.asarray(self.model(self.params(x))), target)
+            return standardise(gathered(jnp.asarray(self.model(self.params(x)))), target)
 
     def linearise(self, x: Array, target: Target) -> tuple[Array, Array]:
         """The residuals and their Jacobian, in the cheaper mode."""

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.core import eval_context
 
-from .._core.arrays import as_float, on_host, xp
+from .._core.arrays import as_float, fetched, is_concrete, xp
 
 
 def _is_number(leaf: Any) -> bool:
@@ -18,7 +18,7 @@ def _is_number(leaf: Any) -> bool:
 
 def _complex(real: Any, imaginary: Any) -> Any:
     # An infinite standard error times 1j would be NaN.
-    if on_host(real, imaginary):
+    if is_concrete(real, imaginary):
         return np.stack([real, imaginary], axis=-1).view(complex)[:, 0]
     return jax.lax.complex(real, imaginary)
 
@@ -47,7 +47,7 @@ class Layout:
                 leaf = own if moved.all() else xp.where(moved, own, leaf)
             leaf = _complex(leaf[:size], leaf[size:]) if detail else leaf
             with eval_context():
-                leaf = jax.device_put(leaf.reshape(shape)) if on_host(leaf) else leaf
+                leaf = jax.device_put(leaf.reshape(shape)) if is_concrete(leaf) else leaf
             leaves.append(leaf if leaf.shape == shape else leaf.reshape(shape))
             start += len(places)
         return jax.tree.unflatten(self.structure, leaves)
@@ -76,7 +76,7 @@ def flatten(params: Any) -> tuple[Layout, np.ndarray]:
         if not _is_number(leaf):
             leaves.append((None, leaf))
             continue
-        array = np.asarray(as_float(leaf, "params", allow_complex=True))
+        array = np.asarray(as_float(fetched(leaf), "params", allow_complex=True))
         is_complex = array.dtype.kind == "c"
         leaves.append((array.shape, is_complex))
         own = [

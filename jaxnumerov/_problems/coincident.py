@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from .._core.arrays import Array, on_host, xp
+from .._core.arrays import Array, is_concrete, xp
 from .._core.control import stop_gradient
 from .._core.derivatives import jvp, with_rule
 from .._core.status import warn
@@ -42,7 +42,7 @@ def with_shared_edges(
 ) -> tuple[Any, ...]:
     """`points`, where those whose `jumps` are `known` have that mean shift for their derivative."""
     # One square well has two.
-    if len(known) <= 2 or on_host([points[i] for i in known]):
+    if len(known) <= 2 or is_concrete([points[i] for i in known]):
         return points
     gap = GAP * abs(xp.array(stop_gradient(extent))).max()
     places, sizes = (xp.array([column[i] for i in known]) for column in (points, jumps))

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._core.arrays import Array, Value, as_float, on_host, peek, xp
+from .._core.arrays import Array, Value, as_float, fetched, is_concrete, peek, xp
 from .._core.control import stop_gradient
 from .._core.status import MAX_CHANNELS, MAX_L
 from .coupling import Channels, Coupling, matrices_at, stack
@@ -40,7 +40,7 @@ def require_room(size: int) -> None:
 
 
 def _for_each(values: Any, name: str, size: int) -> Array:
-    values = as_float(values, name)
+    values = as_float(fetched(values), name)
     if values.shape not in ((), (size,)):
         raise ValueError(
             f"{name} has shape {values.shape}, but l has {size} channels. Give one number, or one "
@@ -61,7 +61,7 @@ def _terms(potential: Any, size: int) -> Terms:
             "function of r)."
         )
     terms = [
-        (as_float(a, "A matrix", allow_complex=True), as_pytree(f, "A term's second part"))
+        (as_float(fetched(a), "A matrix", allow_complex=True), as_pytree(f, "A term's second part"))
         for a, f in potential
     ]
     for index, (matrix, _) in enumerate(terms):
@@ -143,7 +143,7 @@ class Coupled(OnRadii):
         )
         self.thresholds = _for_each(thresholds, "thresholds", size) + np.zeros(size)
         charges = _for_each(coulomb, "coulomb", size)
-        self._coulomb = None if on_host(charges) and not charges.any() else charges
+        self._coulomb = None if is_concrete(charges) and not charges.any() else charges
         self._radial = Radial(
             Constant(np.zeros(())), r_max, r_min=r_min, kinetic=kinetic, breakpoints=breakpoints
         )
@@ -166,11 +166,12 @@ class Coupled(OnRadii):
         return 0.0 if self._coulomb is None else self._coulomb
 
     def _domain(self) -> Domain:
-        channels = Channels(1.0 * self.l[None], self.thresholds[None], self._coulomb, None)
+        thresholds, charges = fetched((self.thresholds, self._coulomb))
+        channels = Channels(1.0 * self.l[None], thresholds[None], charges, None)
         if not isinstance(self.potential, tuple):
             return coupled_domain(self._radial, (self.potential,), channels, self.left)
         matrices, functions = zip(*self.potential, strict=True)
-        channels = channels._replace(matrices=stack([*matrices])[:, None])
+        channels = channels._replace(matrices=stack(fetched([*matrices]))[:, None])
         return coupled_domain(self._radial, functions, channels, self.left)
 
 
@@ -191,9 +192,8 @@ def coupled_domain(
     radial: Radial, functions: tuple[Any, ...], channels: Channels, left: str
 ) -> Domain:
     size = channels.size if channels.matrices is None else 0
-    low, high = stop_gradient(
-        (radial.r_min, radial.r_min + 1 if radial._infinite[1] else radial.r_max)
-    )
+    low, high = fetched(stop_gradient((radial.r_min, radial.r_max)))
+    high = low + 1 if radial._infinite[1] else high
     r = low + (high - low) * np.array([0.07, 0.23, 0.61])
     values = (
         matrices_at(functions[0], r, size).reshape(len(r), -1).T
@@ -204,7 +204,7 @@ def coupled_domain(
     charges = channels.coulomb
     if charges is None and channels.matrices is not None:
         own = xp.stack([as_float(getattr(f, "coulomb", 0.0), "coulomb") for f in functions])
-        if not on_host(own) or own.any():
+        if not is_concrete(own) or own.any():
             charges = xp.real(xp.einsum("k,kbii->bi", own, channels.matrices))
     channels = channels._replace(coulomb=None if charges is None else charges + 0 * channels.l)
     points = [x for f in functions for x in getattr(f, "breakpoints", ())]

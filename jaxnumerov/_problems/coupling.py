@@ -6,7 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array, as_float, on_host, record, repeat_last, staging, static, xp
+from .._core.arrays import (
+    Array,
+    as_float,
+    fetched,
+    is_concrete,
+    record,
+    repeat_last,
+    staging,
+    static,
+    xp,
+)
 from .._core.control import jit
 from .functions import PotentialFunction, StandIn, call, values_at
 from .overflow import guarded
@@ -62,7 +72,7 @@ def stack(rows: list[Array]) -> Array:
 
 def matrices_at(function: PotentialFunction, r: Array, size: int) -> Array:
     """(points, N, N)"""
-    values = call(function, r)
+    values = fetched(call(function, r))
     if values is None:
         raise TypeError(
             "The potential returned None. It must return an array of shape r.shape + (N, N)."
@@ -97,7 +107,7 @@ class Coupling(StandIn):
 
         if self.traced:
             return guarded(lambda: elements(r), r)
-        if staging() or not on_host(r):
+        if staging() or not is_concrete(r):
             return elements(r)
         # Each eager JAX operation compiles once for each shape.
         step, points = min(max(_PIECE // self.size**2, 17), 2048), np.asarray(r)

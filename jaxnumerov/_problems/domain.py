@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._core.arrays import Array, as_float, on_host, peek, record, staging, static, xp
+from .._core.arrays import Array, as_float, is_concrete, peek, record, staging, static, xp
 from .._core.control import stop_gradient
 from .chart import Chart, Flanks
 from .coincident import with_shared_edges
@@ -86,7 +86,7 @@ class Domain:
     traced: bool = static()
     #: Whether nothing hides the values of the problem, as `jit` and `vmap` do.
     concrete: bool = static()
-    #: Whether those values are NumPy's to take, and are not on an accelerator or sharded.
+    #: Whether NumPy can take those values, which it does from any device.
     on_cpu: bool = static()
     #: Which ends the problem has at infinity, and where `_ranges` has cut them.
     infinite: tuple[bool, bool] = static(default=(False, False))
@@ -159,7 +159,7 @@ class Domain:
 
         def on_cpu(x: Any) -> Any:
             # If it can, it stays a JAX array, to show that `sample` should keep to one shape.
-            return fixed if on_host(fixed := stop_gradient(x)) else peek(x)
+            return fixed if is_concrete(fixed := stop_gradient(x)) else peek(x)
 
         def plain(function: Any) -> PotentialFunction:
             if isinstance(function, StandIn):
@@ -255,7 +255,7 @@ def domain_of(
     probes += others
     values = [*probes, *coefficients, *ends, kinetic, coulomb, *points]
     values += [x for x in (first, last) if x is not None]
-    traced = not on_host(values)
+    traced = not is_concrete(values)
     return Domain(
         problem.potential,
         spin_orbit,
@@ -271,7 +271,7 @@ def domain_of(
         absorbing=any(map(np.iscomplexobj, probes)),
         traced=traced,
         concrete=not staging() and not (traced and any(peek(x) is None for x in values)),
-        on_cpu=not traced or on_host(stop_gradient(values)),
+        on_cpu=not traced or is_concrete(stop_gradient(values)),
         infinite=(left, right),
         medium=medium,
         conditions=(first, last),

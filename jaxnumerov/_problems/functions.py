@@ -15,8 +15,9 @@ from .._core.arrays import (
     Array,
     T,
     as_float,
+    fetched,
     in_jax,
-    on_host,
+    is_concrete,
     record,
     repeat_last,
     rounded_up,
@@ -145,7 +146,7 @@ def call(function: PotentialFunction, r: Array) -> Any:
 def _checked(values: Any, r: Array) -> Array:
     if values is None:
         raise TypeError("The potential returned None. It must return an array of the shape of r.")
-    values = as_float(values, "The value of the potential", allow_complex=True)
+    values = as_float(fetched(values), "The value of the potential", allow_complex=True)
     if values.shape not in ((), (1,), r.shape):
         raise ValueError(
             f"The potential returned shape {values.shape} for radii of shape {r.shape}. It must "
@@ -159,14 +160,14 @@ def sample(function: PotentialFunction, r: Array, eager: bool | None = None) -> 
 
     That is only if it runs `eager`, which by default is outside `jit`.
     """
-    if not (on_host(r) and (not staging() if eager is None else eager)):
+    if not (is_concrete(r) and (not staging() if eager is None else eager)):
         return _checked(call(function, r), r)
     padded = repeat_last(np.asarray(r), rounded_up(len(r), _PIECE))
     raw = call(function, padded[:_PIECE])
     head = _checked(raw, padded[:_PIECE])
     if len(r) <= _PIECE:
         return head
-    if not on_host(head):
+    if not is_concrete(head):
         return _checked(call(function, padded), padded)
     size = _PIECE if in_jax(raw) else len(r)
     rest = (padded[start : start + size] for start in range(_PIECE, len(r), size))

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._core.arrays import Value, as_float, on_host, peek
+from .._core.arrays import Value, as_float, fetched, is_concrete, peek
 from .functions import PotentialFunction, as_pytree
 
 #: No grid has room for more stretches than this.
@@ -24,7 +24,7 @@ def scalar(value: Any, name: str, infinity: float = np.nan) -> Value:
         raise ValueError(f"{name} must be finite, not {known}.")
     return (
         float(checked)
-        if on_host(checked)
+        if is_concrete(checked)
         else value
         if getattr(value, "dtype", None) == checked.dtype
         else checked
@@ -36,7 +36,7 @@ def _is_infinite(value: Value) -> bool:
 
 
 def is_zero(value: Value) -> bool:
-    return on_host(value) and bool(value == 0)
+    return is_concrete(value) and bool(value == 0)
 
 
 def _positive(value: Any, name: str) -> Value:
@@ -59,7 +59,7 @@ def _check(ends: tuple[Value, Value], points: Sequence, x: str) -> None:
 
 def points_of(breakpoints: Any) -> tuple[Any, ...]:
     if not isinstance(breakpoints, list | tuple):
-        breakpoints = as_float(breakpoints, "breakpoints").reshape(-1)
+        breakpoints = as_float(fetched(breakpoints), "breakpoints").reshape(-1)
     if len(breakpoints) > _MOST_BREAKPOINTS:
         raise ValueError(
             f"{len(breakpoints)} breakpoints are too many: the limit is {_MOST_BREAKPOINTS}. "

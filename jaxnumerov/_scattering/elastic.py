@@ -95,7 +95,7 @@ class _SMatrix(Observable[Scattering, _Values]):
 
 
 def checked_angles(angles: ArrayLike) -> Array:
-    theta = as_float(angles, "angles")
+    theta = released(as_float(angles, "angles"))
     known = peek(theta)
     if known is not None and not ((known >= 0) & (known <= np.pi * (1 + 1e-6))).all():
         raise ValueError("angles must be in radians, from 0 to π. Convert degrees with np.radians.")
