@@ -8,12 +8,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._core.arrays import Array, Value, as_float, fetched, is_concrete, peek, xp
+from .._core.arrays import Array, Value, as_float, fetched, is_concrete, peek, staging, xp
 from .._core.control import stop_gradient
 from .._core.status import MAX_CHANNELS, MAX_L
 from .coupling import Channels, Coupling, matrices_at, stack
 from .domain import Domain, domain_of
-from .functions import Constant, PotentialFunction, as_pytree, sample
+from .functions import Constant, PotentialFunction, as_pytree, fill_caches, sample
 from .problems import Radial, is_zero
 
 #: V may differ from its transpose by this fraction of its largest element.
@@ -192,6 +192,8 @@ def coupled_domain(
     radial: Radial, functions: tuple[Any, ...], channels: Channels, left: str
 ) -> Domain:
     size = channels.size if channels.matrices is None else 0
+    for function in functions if staging() else ():
+        fill_caches(function)
     low, high = fetched(stop_gradient((radial.r_min, radial.r_max)))
     high = low + 1 if radial._infinite[1] else high
     r = low + (high - low) * np.array([0.07, 0.23, 0.61])

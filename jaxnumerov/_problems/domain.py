@@ -20,6 +20,7 @@ from .functions import (
     StandIn,
     as_pytree,
     evaluate,
+    fill_caches,
     jump_sizes,
     sample,
 )
@@ -208,8 +209,10 @@ def domain_of(
         names = " or ".join(kind.__name__ for kind in kinds)
         raise TypeError(f"This solver takes a {names}, not {type(problem).__name__}.")
     spin_orbit = None if spin_orbit is None else as_pytree(spin_orbit, "spin_orbit")
-    own = [getattr(part, "breakpoints", ()) for part in (problem.potential, spin_orbit)]
     medium = _medium_of(problem)
+    for function in (problem.potential, spin_orbit, *(medium or ())) if staging() else ():
+        fill_caches(function)
+    own = [getattr(part, "breakpoints", ()) for part in (problem.potential, spin_orbit)]
     declared = (
         *problem.breakpoints,
         *points,

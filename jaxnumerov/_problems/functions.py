@@ -34,12 +34,45 @@ PotentialFunction = Callable[[Any], Any]
 _PIECE = 2048
 
 
-@dataclass(frozen=True)
+#: The points at which a function is called only to see what it does.
+_TRIAL = np.ones(2)
+#: What a function may say about itself.
+_DECLARED = ("breakpoints", "coulomb")
+
+
+def fill_caches(function: Any) -> None:
+    """Call `function` before it is traced, so that what it caches on first use is no tracer.
+
+    This opens no trace. Whatever does not depend on the caller's own tracers gets its value now,
+    also under `jit`. If the function fails, the solver reports that when it takes its samples.
+    """
+    if function is None or getattr(function, "_built_in", False):
+        return
+    at_once = jax.ensure_compile_time_eval() if staging() else contextlib.nullcontext()
+    with at_once, contextlib.suppress(Exception):
+        for name in _DECLARED:
+            getattr(function, name, None)
+        call(function, _TRIAL)
+
+
+@dataclass(frozen=True, eq=False)
 class _Identity:
     """A callable, with what it computed when `jit` asked."""
 
     function: PotentialFunction
     program: Hashable = field(repr=False)
+
+    def __hash__(self) -> int:
+        return hash(self.program)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Identity) or self.program != other.program:
+            return False
+        try:
+            return self.function is other.function or bool(self.function == other.function)
+        except Exception:
+            # Dataclasses compare their fields, which fails for arrays. They count as different.
+            return False
 
 
 @jax.tree_util.register_pytree_node_class
@@ -57,16 +90,17 @@ class Function:
         return self.function(r)
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("breakpoints", "coulomb"):
+        if name in _DECLARED:
             return getattr(self.function, name)
         raise AttributeError(name)
 
     def tree_flatten(self) -> tuple[tuple[()], _Identity]:
+        fill_caches(self.function)
         program = None
         # What cannot be traced, such as a function of NumPy's, cannot be compiled either.
         with contextlib.suppress(Exception):
-            program = content(jax.make_jaxpr(lambda r: self.function(r))(np.ones(2)))
-        own = content([getattr(self.function, name, None) for name in ("breakpoints", "coulomb")])
+            program = content(jax.make_jaxpr(lambda r: self.function(r))(_TRIAL))
+        own = content([getattr(self.function, name, None) for name in _DECLARED])
         return (), _Identity(self.function, (program, own))
 
     @classmethod
