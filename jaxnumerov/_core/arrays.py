@@ -139,7 +139,7 @@ def peek(x: Any) -> np.ndarray | None:
 
 
 def released(tree: T) -> T:
-    """`tree` with NumPy's arrays for its concrete leaves, on any device, unless they are sharded."""
+    """`tree` with NumPy's arrays for its concrete leaves on any device, but for sharded ones."""
     return jax.tree.map(lambda x: np.asarray(x) if _is_whole(x) else x, tree)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .arrays import Array, T, in_jax
+from .arrays import Array, T, in_jax, require_x64
 from .duals import Dual, value_of
 from .sharding import automatically
 
@@ -17,7 +17,7 @@ P = ParamSpec("P")
 Carry = TypeVar("Carry")
 
 
-def lenient(function: Callable[P, T]) -> Callable[P, T]:
+def like_numpy(function: Callable[P, T]) -> Callable[P, T]:
     """Run `function` with NumPy's rules of promotion, whatever JAX is set to, and silently."""
 
     @wraps(function)
@@ -28,6 +28,18 @@ def lenient(function: Callable[P, T]) -> Callable[P, T]:
             np.errstate(all="ignore"),
         ):
             return function(*args, **options)
+
+    return wrapped
+
+
+def lenient(function: Callable[P, T]) -> Callable[P, T]:
+    """As `like_numpy`, but an error if JAX would round the results to single precision."""
+    relaxed = like_numpy(function)
+
+    @wraps(function)
+    def wrapped(*args: P.args, **options: P.kwargs) -> T:
+        require_x64()
+        return relaxed(*args, **options)
 
     return wrapped
 

@@ -83,25 +83,44 @@ def unchanged(tree: T) -> T:
     return jax.tree.map(lambda x: zero_from_primal(x, symbolic_zeros=True), tree)
 
 
+#: Marks the place of a tracer in a list that must not keep it alive.
+_GAP = object()
+
+
+def _with_gaps(leaves: list[Any]) -> tuple[list[Any], list[Array]]:
+    """`leaves` with a gap for each tracer, and the tracers."""
+    return (
+        [_GAP if isinstance(x, Tracer) else x for x in leaves],
+        [x for x in leaves if isinstance(x, Tracer)],
+    )
+
+
+def _filled(leaves: list[Any], values: list[Array]) -> list[Any]:
+    rest = iter(values)
+    return [next(rest) if x is _GAP else x for x in leaves]
+
+
 def opened(make: Callable[[], T]) -> tuple[Callable[[list[Array]], T], list[Array]]:
-    """`make` as a function of the tracers that it closes over, and those."""
+    """`make` as a function of the tracers that it closes over, and those.
+
+    The function holds no tracer, so a derivative rule may keep it after their traces have ended.
+    """
     seen: list[Any] = []
 
     def traced_leaves() -> list[Array]:
-        seen.extend(jax.tree.flatten(make()))
-        return [x for x in seen[0] if isinstance(x, Tracer)]
+        leaves, structure = jax.tree.flatten(make())
+        fixed, traced = _with_gaps(leaves)
+        seen.extend((fixed, structure))
+        return traced
 
     closed = jax.make_jaxpr(traced_leaves)()
-
-    def filled(leaves: list[Any], values: list[Array]) -> list[Any]:
-        rest = iter(values)
-        return [next(rest) if isinstance(x, Tracer) else x for x in leaves]
+    jaxpr, (constants, tracers) = closed.jaxpr, _with_gaps(closed.consts)
 
     def remake(parameters: list[Array]) -> T:
-        results = eval_jaxpr(closed.jaxpr, filled(closed.consts, parameters))
-        return seen[1].unflatten(filled(seen[0], results))
+        results = eval_jaxpr(jaxpr, _filled(constants, parameters))
+        return seen[1].unflatten(_filled(seen[0], results))
 
-    return remake, [x for x in closed.consts if isinstance(x, Tracer)]
+    return remake, tracers
 
 
 def directions(x: Array, change: Array) -> Iterator[tuple[np.ndarray, Array]]:

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._core.control import lenient
+
 _LISTED = 12
 
 
@@ -42,6 +44,7 @@ class Fit(eqx.Module):
         return self.converged and not self.problems
 
     @property
+    @lenient
     def residuals(self) -> Inexact[Array, "..."]:
         return jax.device_put(
             (np.asarray(self.data) - np.asarray(self.prediction)) / np.asarray(self.sigma)
@@ -68,7 +71,7 @@ class Fit(eqx.Module):
         errors, correlation = np.sqrt(np.diag(self.covariance)), self.correlation
         free, width = np.flatnonzero(errors != 0), max(map(len, self.names))
         for i, name in enumerate(self.names[: 4 * _LISTED]):
-            line = f"{name:<{width}} {self._values[i]:14.8g} "
+            line = f"{name:<{width}} {np.asarray(self._values)[i]:14.8g} "
             line += f"± {errors[i]:<9.3g}" if errors[i] else "(fixed)"
             if errors[i] and len(free) <= _LISTED:
                 line += " correlations " + " ".join(

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import Array, Value, as_float, in_jax, peek, released, xp
-from .._core.control import lenient
+from .._core.arrays import Array, Value, as_float, in_jax, peek, released, require_x64, xp
+from .._core.control import like_numpy
 from ._base import Potential
 
 
@@ -36,9 +36,12 @@ class _Formula(Potential):
             if value is not None and not (value > 0).all():
                 raise ValueError(f"{name} of {type(self).__name__} must be positive, not {value}.")
 
-    @lenient
+    @like_numpy
     def __call__(self, r: Array) -> Array:
-        values = released(self)._at(as_float(r, "r", allow_complex=True))
+        plain = released(self)
+        if in_jax(r, plain):
+            require_x64()
+        values = plain._at(as_float(r, "r", allow_complex=True))
         return jnp.asarray(values) if in_jax(r) else values
 
     def _at(self, r: Array) -> Array:

@@ -7,8 +7,8 @@ from typing import Any
 
 import equinox as eqx
 
-from .._core.arrays import Array, Value
-from .._core.control import lenient
+from .._core.arrays import Array, Value, in_jax, require_x64
+from .._core.control import like_numpy
 from .._problems import PotentialFunction, as_pytree
 from .._problems.functions import jump_sizes
 
@@ -62,9 +62,12 @@ class Potential(eqx.Module):
 class Sum(Potential):
     terms: tuple[PotentialFunction, ...]
 
-    @lenient
+    @like_numpy
     def __call__(self, r: Array) -> Array:
-        return reduce(operator.add, (term(r) for term in self.terms))
+        values = [term(r) for term in self.terms]
+        if in_jax(values):
+            require_x64()
+        return reduce(operator.add, values)
 
     @property
     def breakpoints(self) -> tuple[Value, ...]:

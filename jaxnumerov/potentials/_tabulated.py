@@ -187,6 +187,7 @@ class Tabulated(Potential):
         )
         return knots if len(knots) <= _MOST_BREAKPOINTS else (knots[0], knots[-1])
 
+    @lenient
     def __call__(self, r: Array) -> Array:
         r, low, high = as_float(r, "r"), self._r[0], self._r[-1]
         if (known := peek(r)) is not None:
@@ -201,8 +202,9 @@ class Tabulated(Potential):
         basis, tail = None if self.degree == 3 else basis_of(self._r, self.degree), None
         if self.right == "power":
             tail = _Powers.through(self.r, np.ravel(self.power), self.limit)
-        return lenient(_evaluate)(self.left, self.right, self.r, self.values, basis, tail, r)
+        return _evaluate(self.left, self.right, self.r, self.values, basis, tail, r)
 
+    @lenient
     def interpolation_error(self, states: BoundStates) -> Float[jax.Array, "..."]:
         """About how far the gaps, noise and ends of this table may move the levels of `states`.
 
