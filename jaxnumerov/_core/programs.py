@@ -4,6 +4,7 @@
 compiles a new lambda anew. Here a function is traced every time, and known by what it computes.
 """
 
+import threading
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -21,6 +22,7 @@ from .arrays import T, peek
 #: The compiled programs that are kept, the most recent last.
 _MOST = 8
 _programs: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
+_programs_lock = threading.Lock()
 _described: weakref.WeakKeyDictionary[Jaxpr, Hashable] = weakref.WeakKeyDictionary()
 
 
@@ -69,9 +71,10 @@ def compile_now(function: Callable[..., T], *example: Any) -> Callable[..., T]:
     """`function` as it is at this moment, compiled for arguments like the `example`."""
     closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
     key = _of_jaxpr(closed.jaxpr)
-    program = _programs.pop(key, None) or jax.jit(partial(eval_jaxpr, closed.jaxpr))
-    _programs[key] = program
-    while len(_programs) > _MOST:
-        _programs.popitem(last=False)
+    with _programs_lock:
+        program = _programs.pop(key, None) or jax.jit(partial(eval_jaxpr, closed.jaxpr))
+        _programs[key] = program
+        while len(_programs) > _MOST:
+            _programs.popitem(last=False)
     structure, constants = jax.tree.structure(shapes), jax.device_put(closed.consts)
     return lambda *args: structure.unflatten(program(constants, *jax.tree.leaves(args)))

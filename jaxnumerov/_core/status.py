@@ -4,6 +4,9 @@ import enum
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -170,8 +173,23 @@ def failure(status: Status, message: str) -> SolveError:
     return (ArgumentError if bad_argument else SolveError)(message, status)
 
 
+_muted: ContextVar[bool] = ContextVar("muted", default=False)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Silence `warn` in this thread. Python's filters are shared by all, so they are left alone."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a SolveWarning that points at the first frame outside this package."""
+    if _muted.get():
+        return
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame: Any = sys._getframe()
     level = 1

@@ -1,11 +1,11 @@
 """`fit`: run an optimiser, keep the model's grids valid, and judge the outcome."""
 
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._core import fitting_mode
-from .._core.arrays import as_float, fetched, is_concrete, require_x64, staging
+from .._core.arrays import as_float, fetched, is_concrete, staging
 from .._core.control import lenient
 from .._core.status import SolveError, warn
 from . import parameters
@@ -36,13 +36,20 @@ def _progress(wanted: bool | None, total: int | None) -> Iterator[Callable[[int,
     from rich.console import Console
     from rich.progress import Progress
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*ipywidgets")
-        with Progress(console=Console(stderr=True), transient=True) as bar:
-            task = bar.add_task("Compiling", total=total)
-            yield lambda steps, chi2: bar.update(
-                task, completed=steps, description=f"step {steps}, chi2 = {chi2:.6g}"
-            )
+    console = Console(stderr=True)
+    # A notebook can show the bar only as a widget. The streams are left alone, since all threads
+    # share them.
+    with Progress(
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+        disable=console.is_jupyter and find_spec("ipywidgets") is None,
+    ) as bar:
+        task = bar.add_task("Compiling", total=total)
+        yield lambda steps, chi2: bar.update(
+            task, completed=steps, description=f"step {steps}, chi2 = {chi2:.6g}"
+        )
 
 
 def _measurements(data: ArrayLike, sigma: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -160,7 +167,6 @@ def fit(
     >>> print(f"{result.params.strength:.5f}")
     -52.00000
     """
-    require_x64()
     if staging() or not is_concrete(params, data, sigma):
         raise ValueError("fit needs concrete values, and cannot run under jit, vmap or grad.")
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):

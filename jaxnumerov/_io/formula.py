@@ -3,7 +3,6 @@
 import ast
 import dataclasses
 import re
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -111,11 +110,14 @@ def _tree(text: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise ValueError(f"The formula is longer than {MAX_LENGTH} characters. Use a table.")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return ast.parse(
-                " ".join(text.replace("^", "**").replace("−", "-").split()), mode="eval"
-            ).body
+        # Python's parser warns of these before it accepts them, and no formula has either.
+        if "\\" in text:
+            raise SyntaxError("it has a backslash")
+        if re.search(r"(?<!\w)\d[\w.]*?(and|else|for|i[fns]|not|or)", text):
+            raise SyntaxError("a number runs into a word")
+        return ast.parse(
+            " ".join(text.replace("^", "**").replace("−", "-").split()), mode="eval"
+        ).body
     except SyntaxError as error:
         raise ValueError(f"Cannot read the formula {text[:80]!r}: {error.msg}.") from None
     except (RecursionError, MemoryError):

@@ -5,7 +5,6 @@ cannot be cut off. A ray needs V to be analytic between itself and the real axis
 is the test: integrals of V around that triangle must vanish.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -40,10 +39,12 @@ _Function = Callable[[np.ndarray], Array]
 
 
 def _tried(function: _Function, points: np.ndarray) -> np.ndarray:
-    """A user's function may refuse complex points in any way, which gives NaN."""
+    """A user's function may refuse complex points in any way, which gives NaN.
+
+    One that drops their imaginary parts instead is not analytic, and fails Cauchy's test.
+    """
     try:
-        with warnings.catch_warnings(action="error"):
-            return np.asarray(function(points))
+        return np.asarray(function(points))
     except Exception:
         return np.full(points.shape, np.nan)
 
