@@ -96,6 +96,16 @@ def test_a_sum_that_is_cut_short_warns():
         jn.inelastic(atom_and_rotor([0, 2]), 1.1, J_max=10)
 
 
+def test_a_cut_that_only_the_backward_angles_feel_warns():
+    """The last J adds under 0.1% to the sum of |S - 1|², but outweighs the amplitude at 175°."""
+    core = Gaussian(-4 - 2j, 2.0) + ChargedSphere(1.0, 1.5)
+    rotor = jn.Rotor({0: core, 2: lambda r: 0.3 * r * r / (1 + r * r) ** 2.5}, {0: 0, 2: 0.2}, 25.0)
+    with pytest.warns(jn.SolveWarning, match="change a differential"):
+        jn.inelastic(rotor, 9.0, np.radians(175), J_max=30, tol=1e-4)
+    with pytest.warns(jn.SolveWarning, match="change an integrated"):
+        jn.inelastic(rotor, 9.0, J_max=30, tol=1e-4)
+
+
 @pytest.mark.slow
 def test_the_sum_over_j_converges_by_itself():
     def tail(r):

@@ -55,6 +55,15 @@ def test_optical_theorem():
     assert result.reaction > 0.1 * result.total
 
 
+def test_a_given_l_max_is_judged_at_each_angle():
+    """By Born's formula, the amplitude is 1e-7 of the forward one at 180°."""
+    weak, k = jn.Radial(Gaussian(1e-4, 1), 7), 4.0
+    forward = jn.elastic(weak, k * k, 0.0, l_max=14).differential
+    close(forward, np.pi / 16 * 1e-8, rtol=1e-4)
+    with pytest.warns(jn.SolveWarning, match="change a differential"):
+        jn.elastic(weak, k * k, [0.0, np.pi], l_max=14)
+
+
 def test_too_few_partial_waves_are_reported():
     well = jn.Radial(Gaussian(-9, 1), 7)
     with pytest.warns(jn.SolveWarning, match="l_max"):

@@ -22,7 +22,7 @@ from .._core.arrays import (
 from .._core.control import lenient, stop_gradient
 from .._core.derivatives import nan_where
 from .._core.memory import require_memory
-from .._core.status import FINE, MAX_L, Status, first, flag, warn
+from .._core.status import FINE, MAX_L, Status, first, flag
 from .._driver import ranges
 from .._driver.arguments import (
     Argument,
@@ -44,10 +44,17 @@ from .._problems import Domain, PotentialFunction, Radial, domain_of
 from .._problems.tails import check_phases
 from .._ranges.asymptote import NoLimit
 from .matching import Scattering, match, noise, scattering_inputs
-from .partial_waves import angular_factors, cross_sections, last_wave
-
-#: A last S that is this far from 1 plainly cuts the sum short.
-_CUT_SHORT = 1e-3
+from .partial_waves import (
+    LAST_WAVES,
+    CrossSections,
+    angular_factors,
+    cross_sections,
+    last_wave,
+    noise_in,
+    rest_at_angles,
+    rest_of_sum,
+    warn_if_cut_short,
+)
 
 
 class Elastic(Result):
@@ -122,22 +129,51 @@ def _by_energy(
     shape = (len(s_matrix), s_matrix.shape[1] * s_matrix.shape[2])
     status = measured.status.reshape(shape)
     status = xp.where(status.any(1), xp.where(status == 0, 99, status).min(1), 0).astype("int32")
-    remainder = abs(released(stop_gradient(s_matrix))[:, -1] - 1).max(1)
     if tol is not None and not given:
+        remainder = abs(released(stop_gradient(s_matrix))[:, -1] - 1).max(1)
         status = first(status, flag(remainder > tol, Status.FEW_PARTIAL_WAVES))
-    elif (
-        given
-        and (known := peek(xp.where(status == 0, remainder, 0))) is not None
-        and (known > _CUT_SHORT).any()
-    ):
-        warn(
-            f"The partial-wave sum is cut short: |S - 1| = {known.max():.1e} at l_max. Raise "
-            "l_max, or leave it out."
-        )
     error, relative = (
         x.reshape(shape).max(1) for x in (measured.errors.s_matrix, measured.relative)
     )
     return Measured(_Values(s_matrix), _Values(error), relative, status, None)
+
+
+def _check_sum(
+    answer: Answer[_Values],
+    domain: Domain,
+    energy: Array,
+    angles: Array,
+    sections: CrossSections,
+    given: bool,
+    tol: float | None,
+) -> None:
+    """Warn if the partial waves beyond the last would change any of the `sections`."""
+    s_matrix = answer.values.s_matrix
+    if (
+        not domain.concrete
+        or (s := peek(released(stop_gradient(s_matrix))[:, -LAST_WAVES:])) is None
+    ):
+        return
+    values = (answer.errors.s_matrix, answer.ok, domain.kinetic, energy, angles)
+    known: list[Any] = [peek(x) for x in values]
+    if any(x is None for x in known):
+        return
+    errors, ok, kinetic, energy, theta = known
+    noise, last = noise_in(errors, given)[:, None, None], s_matrix.shape[1] - 1
+    if not (abs(s - 1) > noise).any():
+        return
+    l = np.arange(last + 1)[-LAST_WAVES:]
+    weights = np.stack([l + 1, l], axis=1) * np.pi * np.reshape(kinetic / energy, (-1, 1, 1))
+    lost = abs(1 - abs(s) ** 2) * domain.absorbing
+    scattered = (weights * abs(s - 1) ** 2 * (abs(s - 1) > noise)).sum(2)
+    absorbed = (weights * lost * (lost > 2 * noise)).sum(2)
+    found: Any = jax.tree.map(peek, sections)
+    rests = {
+        "a differential cross section": rest_at_angles(scattered, found.differential, theta, last),
+        "the reaction cross section": rest_of_sum(absorbed, found.reaction, last),
+        "the total cross section": rest_of_sum(scattered + absorbed, found.total, last),
+    }
+    warn_if_cut_short(rests, ok, "l_max", given, tol)
 
 
 def _partial_waves(domain: Domain, energies: Argument, last: int) -> Job:
@@ -177,7 +213,8 @@ def elastic(
         energy: In the centre-of-mass frame, of any shape. See `Elastic` for the results' shapes.
         angles: Centre-of-mass angles in radians, of any shape.
         spin_orbit: The factor of l·s as a function of r, for spin ½.
-        l_max: The last partial wave. By default, enough for `tol`, which applies to S.
+        l_max: The last partial wave. By default, enough for `tol`, which applies to S. A warning
+            says if further waves would change any cross section by more than about 0.1%.
 
     The other arguments are those of `phase_shifts`.
 
@@ -209,6 +246,7 @@ def elastic(
     sections = cross_sections(
         s_matrix, flat, domain.kinetic, domain.coulomb, theta.reshape(-1), factors
     )
+    _check_sum(answer, domain, flat, theta.reshape(-1), sections, l_max is not None, options.tol)
     fields = [x.reshape(elements.shape + theta.shape * (x.ndim - 1)) for x in sections]
     fields.append(
         s_matrix.reshape(elements.shape + s_matrix.shape[1 : 2 if spin_orbit is None else 3])

@@ -2,6 +2,7 @@
 
 import operator
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ from .._core.arrays import Array, as_float, on_host, peek, released, square_modu
 from .._core.control import lenient, stop_gradient
 from .._core.linear import diagonal
 from .._core.memory import require_memory
-from .._core.status import MAX_L, Status, first, flag, warn
+from .._core.status import MAX_L, Status, first, flag
 from .._coupled import ranges
 from .._coupled.observable import coupled_options
 from .._coupled.profile import in_parts
@@ -23,12 +24,17 @@ from .._grids.grid import Grid
 from .._methods.base import Method
 from .._problems.rotor import Rotor, basis_of
 from .elastic import checked_angles
-from .partial_waves import last_wave
+from .partial_waves import (
+    LAST_WAVES,
+    last_wave,
+    noise_in,
+    rest_at_angles,
+    rest_of_sum,
+    warn_if_cut_short,
+)
 from .rotor_amplitudes import Blocks, differential_from
 from .s_matrix import solve_blocks
 
-#: A last J that adds this share of the sum plainly cuts it short.
-_CUT_SHORT = 1e-3
 #: The numbers in the S-matrices of one energy, at most.
 _MOST = 2**25
 
@@ -95,9 +101,19 @@ def _totals(
     return range(last + 1)
 
 
-def _converged(
-    answer: Answer, blocks: Blocks, t_matrix: Array, options: Options, given: bool, linear: bool
-) -> Answer:
+class _Results(NamedTuple):
+    """With the energies on the first axis."""
+
+    sections: Array
+    #: None for a real potential, where it is only round-off.
+    reaction: Array | None
+    #: (energies, final, angles) from the `initial` level.
+    differential: Array | None
+    initial: int
+    angles: Array | None
+
+
+def _converged(answer: Answer, blocks: Blocks, t_matrix: Array, tol: float, linear: bool) -> Answer:
     """`answer`, which fails where the last J still matters."""
     squares = (square_modulus(released(stop_gradient(t_matrix))).sum((2, 3))) * (
         2 * blocks.total + 1
@@ -110,19 +126,44 @@ def _converged(
         remainder = xp.maximum(
             remainder, abs(released(stop_gradient(t_matrix))[:, last]).max((1, 2, 3))
         )
-    status = answer.measured.status
-    if options.tol is not None and not given:
-        status = first(status, flag(remainder > options.tol, Status.FEW_PARTIAL_WAVES))
-    elif (
-        given
-        and (known := peek(xp.where(status == 0, share, 0))) is not None
-        and (known > _CUT_SHORT).any()
-    ):
-        warn(
-            f"The sum over J is cut short: J_max adds {known.max():.1e} of it. Raise J_max, or "
-            "leave it out."
-        )
+    status = first(answer.measured.status, flag(remainder > tol, Status.FEW_PARTIAL_WAVES))
     return answer._replace(measured=answer.measured._replace(status=status))
+
+
+def _check_sum(
+    answer: Answer,
+    blocks: Blocks,
+    t_matrix: Array,
+    area: Array,
+    results: _Results,
+    given: bool,
+    tol: float | None,
+) -> None:
+    """Warn if the J beyond the last would change any of the `results`."""
+    last = int(blocks.total[-1])
+    start = int(np.searchsorted(blocks.total, last + 1 - LAST_WAVES))
+    values = (t_matrix, answer.values.absorption, xp.maximum(*answer.errors), answer.ok, area)
+    known: list[Any] = [peek(x) for x in values]
+    if any(x is None for x in known) or any(peek(x) is None for x in jax.tree.leaves(results)):
+        return
+    (t, lost, errors, ok, area), total = known, blocks.total[start:]
+    t, lost, noise = abs(t[:, start:]), abs(lost[:, start:]), noise_in(errors, given)[:, None, None]
+    # The error of the method is in the phases. A small coupling keeps its relative accuracy.
+    floor = np.where(np.eye(t.shape[-1]), noise[..., None], noise_in(np.zeros(()), given))
+    member = 1.0 * (blocks.level[start:, :, None] == np.arange(len(blocks.spins)))
+    weights = (total[:, None] == np.unique(total)) * (2 * total[:, None] + 1)
+    squares = member.swapaxes(1, 2) @ (t**2 * (t > floor)) @ member
+    scattered = np.einsum("ebfi,bw,ei->efiw", squares, weights, area)
+    found: Any = jax.tree.map(peek, results)
+    rests = {"an integrated cross section": rest_of_sum(scattered, found.sections, last)}
+    if found.reaction is not None:
+        absorbed = np.einsum("ebn,bni,bw,ei->eiw", lost * (lost > 2 * noise), member, weights, area)
+        rests["a reaction cross section"] = rest_of_sum(absorbed, found.reaction, last)
+    if found.differential is not None:
+        rests["a differential cross section"] = rest_at_angles(
+            scattered[:, :, int(found.initial)], found.differential, found.angles, last
+        )
+    warn_if_cut_short(rests, ok, "J_max", given, tol)
 
 
 @lenient
@@ -144,7 +185,8 @@ def inelastic(
     Args:
         energy: The total energy, on the zero of the levels, of any shape.
         angles: Centre-of-mass angles in radians, for `differential`.
-        J_max: The last J. By default, enough for the sum to be within `tol` of the total.
+        J_max: The last J. By default, enough for the sum to be within `tol` of the total. A
+            warning says if further J would change any cross section by more than about 0.1%.
 
     `tol` also applies to each element of S. The other arguments are those of `s_matrix`.
 
@@ -177,9 +219,9 @@ def inelastic(
         answer.values.s_matrix - diagonal(1.0 * is_open),
         0,
     )
-    answer = _converged(
-        answer, blocks, t_matrix, options, J_max is not None, theta is not None or domain.absorbing
-    )
+    if J_max is None and options.tol is not None:
+        linear = theta is not None or domain.absorbing
+        answer = _converged(answer, blocks, t_matrix, options.tol, linear)
     elements = elements_of(above_argument(energy, domain, channels.thresholds.ravel()))
     raise_first(domain, elements, options, answer.measured.status, answer.measured.relative)
 
@@ -195,10 +237,15 @@ def inelastic(
     eta = None if channels.coulomb is None else channels.coulomb[0, 0] / (2 * domain.kinetic * k)
     if eta is not None:
         sections = xp.where(diagonal(1.0 * ((eta != 0) & (excess > 0))) > 0, np.inf, sections)
-    differential = None
+    differential = values = None
     if theta is not None:
         values = differential_from(rotor._lowest, blocks, t_matrix, k, eta, theta.reshape(-1))
         differential = answer.shown(values.reshape(*values.shape[:2], *theta.shape))
+    if domain.concrete:
+        flat_angles = None if theta is None else theta.reshape(-1)
+        absorbed = reaction if domain.absorbing else None
+        results = _Results(sections, absorbed, values, rotor._lowest, flat_angles)
+        _check_sum(answer, blocks, t_matrix, area, results, J_max is not None, options.tol)
     return Inelastic(
         answer.shown(sections),
         answer.shown(reaction),

@@ -6,8 +6,19 @@ import numpy as np
 
 from .._core.arrays import Array, peek, square_modulus, xp
 from .._core.control import jit, scan
+from .._core.status import warn
 from .._problems import Domain, evaluate
 from .._special.standing import coulomb_phases
+
+#: A sum is plainly cut short if its rest would change a result by this fraction, which is about
+#: what a plot shows and below the error of most measured cross sections.
+CUT_SHORT = 1e-3
+#: The last partial waves from which the rest is estimated: two pairs, as odd and even may differ.
+LAST_WAVES = 4
+#: The round-off in an element of S, which is the smallest `tol`.
+ROUND_OFF = 1e-14
+#: A sum that the solver ended by itself is not blamed for an S - 1 below the default `tol`.
+_NEGLIGIBLE = 1e-9
 
 
 def last_wave(domain: Domain, energy: Array, tol: float) -> int:
@@ -42,6 +53,66 @@ def last_wave(domain: Domain, energy: Array, tol: float) -> int:
     bound = np.trapezoid(rate * density, r) * np.cbrt(l[:, 0] + 1) + density[:, 0] * (start > 0)
     needed = np.flatnonzero(bound > tol / 20)
     return max(int(l[min(needed[-1] + 1, len(l) - 1), 0]) if needed.size else 0, 2)
+
+
+def noise_in(errors: np.ndarray, given: bool) -> np.ndarray:
+    """For each energy, the size below which 1 - S says nothing about the partial waves to come."""
+    return np.fmax(errors, ROUND_OFF if given else _NEGLIGIBLE)
+
+
+def _trend(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The size of the last of the positive `terms`, and the ratio by which they fall, up to 1.
+
+    The partial waves are on the last axis. One term that happens to be small misleads neither.
+    """
+    if terms.shape[-1] == 1:
+        return terms[..., 0], np.ones(terms.shape[:-1])
+    span = min(terms.shape[-1] // 2, LAST_WAVES // 2)
+    late, early = terms[..., -span:].sum(-1), terms[..., -2 * span : -span].sum(-1)
+    ratio = np.fmin(late / early, 1) ** (1 / span)
+    return np.maximum(terms[..., -1], ratio * terms[..., -2]), ratio
+
+
+def _further_terms(ratio: np.ndarray, last: int) -> np.ndarray:
+    """Σ ratioⁿ in modulus, up to what it is for terms that fall as slowly as l⁻³."""
+    return np.minimum(1 / abs(1 - ratio), 1 + last / 2)
+
+
+def rest_of_sum(terms: np.ndarray, value: np.ndarray, last: int) -> np.ndarray:
+    """The fraction that an integrated cross section lacks, from the `terms` up to the `last`."""
+    size, ratio = _trend(terms)
+    return size * _further_terms(ratio, last) / abs(value)
+
+
+def rest_at_angles(
+    terms: np.ndarray, differential: np.ndarray, angles: np.ndarray, last: int
+) -> np.ndarray:
+    """The fraction by which a `differential` cross section may still change, at each angle.
+
+    `terms` are the integrated cross sections of the last partial waves. Each spreads over the
+    angles at most as the envelope of |Y_lm|², and its amplitude turns by θ from one to the next.
+    The waves cancel almost wholly at large angles, so there one that adds next to nothing to the
+    integral can outweigh the true amplitude.
+    """
+    size, ratio = (x[..., None] for x in _trend(terms))
+    envelope = np.minimum((2 * last + 1) / (4 * np.pi), 1 / (np.pi**2 * abs(np.sin(angles))))
+    further = _further_terms(np.sqrt(ratio) * np.exp(1j * angles), last)
+    amplitude = np.sqrt(size * envelope / differential) * further
+    return amplitude * (2 + amplitude)
+
+
+def warn_if_cut_short(
+    rests: dict[str, np.ndarray], ok: np.ndarray, limit: str, given: bool, tol: float | None
+) -> None:
+    """`rests` has the energies on each first axis, and NaN where a cross section has no terms."""
+    worst = {name: np.fmax.reduce(rest[ok], None, initial=0) for name, rest in rests.items()}
+    name = max(worst, key=worst.__getitem__)
+    if worst[name] > (CUT_SHORT if given else max(CUT_SHORT, tol or 0)):
+        remedy = f"Raise {limit}, or leave it out" if given else f"Lower tol, or pass {limit}"
+        warn(
+            f"The partial-wave sum is cut short: the waves beyond {limit} may change {name} by "
+            f"{worst[name]:.1e} of its value. {remedy}."
+        )
 
 
 @jit
