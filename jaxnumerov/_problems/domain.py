@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._core.arrays import Array, as_float, on_host, peek, record, staging, static, xp
+from .._core.arrays import Array, as_float, is_concrete, peek, record, staging, static, xp
 from .._core.control import stop_gradient
 from .change import Change, Functions
 from .chart import Chart, Flanks
@@ -21,6 +21,7 @@ from .functions import (
     StandIn,
     as_pytree,
     evaluate,
+    fill_caches,
     jump_sizes,
     sample,
 )
@@ -101,7 +102,7 @@ class Domain:
     traced: bool = static()
     #: Whether nothing hides the values of the problem, as `jit` and `vmap` do.
     concrete: bool = static()
-    #: Whether those values are NumPy's to take, and are not on an accelerator or sharded.
+    #: Whether NumPy can take those values, which it does from any device.
     on_cpu: bool = static()
     #: Which ends the problem has at infinity, and where `_ranges` has cut them.
     infinite: tuple[bool, bool] = static(default=(False, False))
@@ -199,7 +200,7 @@ class Domain:
 
         def on_cpu(x: Any) -> Any:
             # If it can, it stays a JAX array, to show that `sample` should keep to one shape.
-            return fixed if on_host(fixed := stop_gradient(x)) else peek(x)
+            return fixed if is_concrete(fixed := stop_gradient(x)) else peek(x)
 
         def plain(function: Any) -> PotentialFunction:
             if isinstance(function, StandIn):
@@ -243,8 +244,10 @@ def domain_of(
         names = " or ".join(kind.__name__ for kind in kinds)
         raise TypeError(f"This solver takes a {names}, not {type(problem).__name__}.")
     spin_orbit = None if spin_orbit is None else as_pytree(spin_orbit, "spin_orbit")
-    own = [getattr(part, "breakpoints", ()) for part in (problem.potential, spin_orbit)]
     medium = _medium_of(problem)
+    for function in (problem.potential, spin_orbit, *(medium or ())) if staging() else ():
+        fill_caches(function)
+    own = [getattr(part, "breakpoints", ()) for part in (problem.potential, spin_orbit)]
     declared = (
         *problem.breakpoints,
         *points,
@@ -290,7 +293,7 @@ def domain_of(
     probes += others
     values = [*probes, *coefficients, *ends, kinetic, coulomb, *points]
     values += [x for x in (first, last) if x is not None]
-    traced = not on_host(values)
+    traced = not is_concrete(values)
     domain = Domain(
         problem.potential,
         spin_orbit,
@@ -306,7 +309,7 @@ def domain_of(
         absorbing=any(map(np.iscomplexobj, probes)),
         traced=traced,
         concrete=not staging() and not (traced and any(peek(x) is None for x in values)),
-        on_cpu=not traced or on_host(stop_gradient(values)),
+        on_cpu=not traced or is_concrete(stop_gradient(values)),
         infinite=(left, right),
         medium=medium,
         conditions=(first, last),

@@ -15,8 +15,9 @@ from .._core.arrays import (
     Array,
     T,
     as_float,
+    fetched,
     in_jax,
-    on_host,
+    is_concrete,
     record,
     repeat_last,
     rounded_up,
@@ -33,12 +34,45 @@ PotentialFunction = Callable[[Any], Any]
 _PIECE = 2048
 
 
-@dataclass(frozen=True)
+#: The points at which a function is called only to see what it does.
+_TRIAL = np.ones(2)
+#: What a function may say about itself.
+_DECLARED = ("breakpoints", "coulomb")
+
+
+def fill_caches(function: Any) -> None:
+    """Call `function` before it is traced, so that what it caches on first use is no tracer.
+
+    This opens no trace. Whatever does not depend on the caller's own tracers gets its value now,
+    also under `jit`. If the function fails, the solver reports that when it takes its samples.
+    """
+    if function is None or getattr(function, "_built_in", False):
+        return
+    at_once = jax.ensure_compile_time_eval() if staging() else contextlib.nullcontext()
+    with at_once, contextlib.suppress(Exception):
+        for name in _DECLARED:
+            getattr(function, name, None)
+        call(function, _TRIAL)
+
+
+@dataclass(frozen=True, eq=False)
 class _Identity:
     """A callable, with what it computed when `jit` asked."""
 
     function: PotentialFunction
     program: Hashable = field(repr=False)
+
+    def __hash__(self) -> int:
+        return hash(self.program)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Identity) or self.program != other.program:
+            return False
+        try:
+            return self.function is other.function or bool(self.function == other.function)
+        except Exception:
+            # Dataclasses compare their fields, which fails for arrays. They count as different.
+            return False
 
 
 @jax.tree_util.register_pytree_node_class
@@ -56,16 +90,17 @@ class Function:
         return self.function(r)
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("breakpoints", "coulomb"):
+        if name in _DECLARED:
             return getattr(self.function, name)
         raise AttributeError(name)
 
     def tree_flatten(self) -> tuple[tuple[()], _Identity]:
+        fill_caches(self.function)
         program = None
         # What cannot be traced, such as a function of NumPy's, cannot be compiled either.
         with contextlib.suppress(Exception):
-            program = content(jax.make_jaxpr(lambda r: self.function(r))(np.ones(2)))
-        own = content([getattr(self.function, name, None) for name in ("breakpoints", "coulomb")])
+            program = content(jax.make_jaxpr(lambda r: self.function(r))(_TRIAL))
+        own = content([getattr(self.function, name, None) for name in _DECLARED])
         return (), _Identity(self.function, (program, own))
 
     @classmethod
@@ -145,7 +180,7 @@ def call(function: PotentialFunction, r: Array) -> Any:
 def _checked(values: Any, r: Array) -> Array:
     if values is None:
         raise TypeError("The potential returned None. It must return an array of the shape of r.")
-    values = as_float(values, "The value of the potential", allow_complex=True)
+    values = as_float(fetched(values), "The value of the potential", allow_complex=True)
     if values.shape not in ((), (1,), r.shape):
         raise ValueError(
             f"The potential returned shape {values.shape} for radii of shape {r.shape}. It must "
@@ -159,14 +194,14 @@ def sample(function: PotentialFunction, r: Array, eager: bool | None = None) -> 
 
     That is only if it runs `eager`, which by default is outside `jit`.
     """
-    if not (on_host(r) and (not staging() if eager is None else eager)):
+    if not (is_concrete(r) and (not staging() if eager is None else eager)):
         return _checked(call(function, r), r)
     padded = repeat_last(np.asarray(r), rounded_up(len(r), _PIECE))
     raw = call(function, padded[:_PIECE])
     head = _checked(raw, padded[:_PIECE])
     if len(r) <= _PIECE:
         return head
-    if not on_host(head):
+    if not is_concrete(head):
         return _checked(call(function, padded), padded)
     size = _PIECE if in_jax(raw) else len(r)
     rest = (padded[start : start + size] for start in range(_PIECE, len(r), size))
