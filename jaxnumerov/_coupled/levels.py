@@ -20,7 +20,7 @@ from .._driver.observable import Accuracy, Outcome
 from .._ends.decaying import Decaying
 from .._grids.needs import Needs
 from .._methods.base import PartialWave
-from .._methods.channels import Tables, links_of, mirrored
+from .._methods.channels import Tables, capped, links_of, mirrored
 from .._problems import Domain
 from .ends import Outside, start
 from .observable import CoupledObservable
@@ -58,7 +58,9 @@ def swept(system: System, tables: Tables, energy: Array, outer: Array) -> Sweeps
     right = chain.at_edges(mirrored(links)[::-1], -diagonal(outer))[::-1]
     (r, _, length, _), (mean, weight, _), energy = stop_gradient((system.sectors, tables, energy))
     least = abs(length) / (abs(r[:, -1] - r[0, 0]) + 0.01 * abs(length))
-    square = abs(mean[:, None] - weight[..., None] * energy[:, None]) + (least**2)[:, None, None]
+    z = mean[:, None] - weight[..., None] * energy[:, None]
+    # In a core the links cap the growth, and so u′/u. Against the true k, M would seem singular.
+    square = abs(capped(z)) + (least**2)[:, None, None]
     scale = xp.sqrt(abs(length)[:, None, None] / xp.sqrt(square))
     return Sweeps(links, left, right, xp.concatenate([scale, scale[-1:]]))
 
@@ -176,8 +178,11 @@ def locate(
         else xp.minimum(near.energy, high)
     )
 
+    def spread_at(energy: Array) -> Array:
+        return abs(energy - bottom) + 1e-6 * (high - bottom)
+
     def around(energy: Array) -> tuple[Array, Array, Array, Array, Array]:
-        spread = abs(energy - bottom) + 1e-6 * (high - bottom)
+        spread = spread_at(energy)
         step = (
             _DIFFERENCE * xp.minimum(abs(bounds.threshold - energy), spread)
             + 1e-13 * spread
@@ -192,7 +197,9 @@ def locate(
 
     def trial(energy: Array, _: Array) -> Trial:
         value, slope = around(energy)[:2]
-        return Trial(xp.where(missing, 0, value), slope)
+        # An angle that hardly moves with the energy is no sign of a root, however small it is.
+        turn = xp.minimum(slope * spread_at(energy), 1)
+        return Trial(xp.where(missing, 0, value / turn), slope / turn)
 
     root = newton(trial, guess, rtol=4 * EPS, atol=rtol, limits=(low, high), bracket=(low, high))
     value, slope, edge, zeros, matching = around(root.x)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.linear import diagonal_of, eigenvalues
 from .._grids.profile import WALL, Profile
-from .._grids.survey import Stretches, Survey, survey
+from .._grids.survey import Break, Stretches, Survey, survey
 from .._problems import Domain
 from .._problems.coupling import Channels
 from .system import equation_at, walled
@@ -90,6 +90,17 @@ class CoupledProfile(Profile):
     def _surveys(self, stretches: Stretches, tol: float) -> list[Survey]:
         near = _FADING * stretches.edges[1] * stretches.origin
         return [survey(lambda x: self.sample(x) * (x / (x + near)) ** 2, stretches, tol)]
+
+    def _breaks(self) -> list[Break]:
+        """Where a core is cut off at WALL there is a kink, which V does not have.
+
+        A mesh starts within its first stretch, so that kink would make it cross the whole core.
+        """
+        found = super()._breaks()
+        if not found:
+            return found
+        sizes = abs(self.sample(np.array([x.position for x in found])))
+        return [x for x, size in zip(found, sizes, strict=True) if x.jump or size < WALL / 2]
 
     def _curves(self, x: np.ndarray) -> np.ndarray:
         """(points, blocks, N + 1) the adiabatic curves, and then the largest element of V."""

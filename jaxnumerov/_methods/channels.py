@@ -124,11 +124,15 @@ def tables_of(series: Series, length: Array, used: Array, kinetic: Array) -> Tab
     )
 
 
+def capped(z: Array) -> Array:
+    """The Z that a link has, which lets no solution grow by more than STEEPEST e-folds."""
+    steep = (abs(z) + xp.real(z)) / 2 if is_complex(z) else z
+    return xp.where(steep > STEEPEST**2, STEEPEST**2, z)
+
+
 def links_of(tables: Tables, energy: Array) -> Array:
     """(…, energies, 2N, 2N) the links, which multiply a row (u, u′) from the right."""
-    z = tables.mean[..., None] - tables.weight[..., None] * energy
-    steep = (abs(z) + xp.real(z)) / 2 if is_complex(z) else z
-    z = xp.where(steep > STEEPEST**2, STEEPEST**2, z)
+    z = capped(tables.mean[..., None] - tables.weight[..., None] * energy)
     eta = etas(DEPTH + 2, True, z)
     eta = xp.stack([*eta, z * eta[1]], axis=-1)
     return (xp.concatenate([eta, eta], axis=-3) @ tables.factors).swapaxes(-2, -3)

@@ -25,6 +25,13 @@ _REMOTE, _LEAST_DECAY = 2.0**22, 10.0
 _FAITHFUL = 1e-11
 #: V is a wall, and needs no flank, where d²·V/kinetic is above this.
 _WALL = 100.0
+#: The unit of x is not known, so an infinite line is sampled from this distance up to 2 to that
+#: power: sixty decades, as in `asymptote`.
+_NEAREST, _FURTHEST = 2.0**-80, 120
+#: A distance of this fraction of an end's own position keeps half of the digits of a float.
+_RESOLVED = 2.0**-26
+#: A number of order 1 has reached its value at an end if the last step changes it by less than this.
+_SETTLED = 1e-2
 
 _Sampler = Callable[[np.ndarray], np.ndarray]
 
@@ -47,6 +54,28 @@ def _room(domain: Domain, index: int) -> float:
     return min(x for x in places if x > 0)
 
 
+def _own_length(domain: Domain, index: int) -> float:
+    """A length of the problem beside a finite end, which scales with the unit of x.
+
+    On a half line it is the distance at which d²·V/kinetic, or the power of d in kinetic or weight,
+    has changed by about 1. Pure powers have no length, and then any will do.
+    """
+    room, side = _room(domain, index), side_of(domain, index, 1.0)
+    if room < np.inf:
+        return room
+    d = _octaves(np.log2(max(_RESOLVED * abs(float(side.anchor)), _NEAREST)), _FURTHEST)
+    d = d[:: PER_OCTAVE // 2]
+    v, kinetic, weight = (at(d) for at in _samplers(domain, side))
+    powers = np.diff(np.log([kinetic, weight])) / np.diff(np.log(d))
+    rows = np.vstack([(d * d * v / kinetic)[:-1], powers])
+    # What diverges at the end has no value there, and is followed until it has fallen to 1.
+    start = np.where(abs(rows[:, 1:2] - rows[:, :1]) < _SETTLED, rows[:, :1], 0)
+    change = np.nan_to_num(abs(rows - start), nan=np.inf).max(0)
+    large = change > np.clip(change.max() / 2, NOISE, 1)
+    crossing = np.flatnonzero(large != large[0])
+    return float(d[crossing[0]]) if crossing.size else 1.0 + abs(float(side.anchor))
+
+
 def _extension(at: _Sampler, side: Side) -> Extension | None:
     """The earliest continuation that the function bears out."""
     grain = EPS * max(abs(float(side.anchor)), side.width)
@@ -61,7 +90,7 @@ def _extension(at: _Sampler, side: Side) -> Extension | None:
 
 def is_degenerate(domain: Domain, index: int) -> bool:
     """Whether kinetic or weight tends to 0 or to infinity at this finite end."""
-    side = side_of(domain, index, min(_room(domain, index), 1.0 + abs(float(domain.ends[index]))))
+    side = side_of(domain, index, _own_length(domain, index))
     d = np.maximum(side.width * np.array([1e-9, 1e-12]), 16 * EPS * abs(side.anchor))
     return any(abs(np.diff(np.log(at(d))))[0] > 0.1 for at in _samplers(domain, side)[1:])
 
@@ -99,8 +128,8 @@ def _whole_rays(domain: Domain) -> list[Ray]:
     rays, span = [], float(domain.ends[1] - domain.ends[0])
     for index in (0, 1):
         side = side_of(domain, index, 1.0)
-        nearest = max(2.0**-26 * abs(float(side.anchor)), 2.0**-80 * (span if span < np.inf else 1))
-        far = np.log2(span / 2) if span < np.inf else 120
+        nearest = max(_RESOLVED * abs(float(side.anchor)), _NEAREST * (span if span < np.inf else 1))
+        far = np.log2(span / 2) if span < np.inf else _FURTHEST
         rays.append(_ray(domain, side, _octaves(min(np.log2(nearest), far - 4), far)))
     return rays
 
@@ -135,7 +164,7 @@ def _cut(ray: Ray, energy: float, threshold: float, reach: float) -> tuple[int, 
         if (far := length[len(ray.rate) - 1]) > 1e3 * reach:
             threshold -= (_LEAST_DECAY / far) ** 2
     z = ray.z(min(energy, threshold))
-    allowed = np.flatnonzero(z < -NOISE)
+    allowed = np.flatnonzero(ray.allowed(min(energy, threshold)))
     beyond = np.arange(len(z)) > (allowed[-1] if allowed.size else -1)
     depth = np.cumsum(np.sqrt(np.maximum(z, 0)) * STEP * beyond)
     strength = ray.distance**2 * (ray.potential / ray.kinetic)
@@ -179,11 +208,12 @@ def _towards_singular(domain: Domain, side: Side) -> tuple[Ray, tuple[Extension 
 def _core_of(domain: Domain, index: int, ray: Ray, energy: float) -> float:
     """Towards an infinite end: as far as the states oscillate, and beyond the breakpoints."""
     z, side = ray.z(energy), side_of(domain, index, 1.0)
-    allowed = np.flatnonzero((z < -NOISE) & (ray.rate * abs(energy) + abs(ray.rest - 0.25) > 1e-3))
+    felt = ray.rate * abs(energy) + abs(ray.rest - 0.25) > 1e-3
+    allowed = np.flatnonzero(ray.allowed(energy) & felt)
     if allowed.size:
         own = ray.distance[min(allowed[-1], allowed[0] + 30 * PER_OCTAVE)]
     else:
-        change = abs(z - z[len(z) // 8])
+        change = np.maximum(abs(z - z[len(z) // 8]) - ray.blur(energy), 0)
         own = ray.distance[np.argmax(change >= min(change.max(), 1.0))]
     points = [1.5 * side.sign * float(x - side.anchor) for x in domain.breakpoints]
     return float(max([min(own, ray.distance[-1] / 4), *points]))
@@ -199,8 +229,7 @@ def _highest(domain: Domain, rays: list[Ray], n: float) -> float:
 def plan(domain: Domain, n: float | None, below: float = np.inf) -> Flanks | None:
     """For levels up to `n`, or else for a count `below` an energy. None if no flank is needed."""
     infinite, finite = domain.infinite, [i for i in (0, 1) if not domain.infinite[i]]
-    widths = {i: _SHARE * min(_room(domain, i), 1.0 if any(infinite) else np.inf) for i in finite}
-    singular = [i for i in finite if _is_singular(domain, i, widths[i])]
+    singular = [i for i in finite if _is_singular(domain, i, _SHARE * _own_length(domain, i))]
     if not (singular or (domain.medium and any(infinite))):
         return None
     rays = _whole_rays(domain)

@@ -12,13 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._core.arrays import Array
+from .._core.arrays import EPS, Array
 from .._core.status import Status, failure
 
 PER_OCTAVE = 24
 STEP = np.log(2) / PER_OCTAVE
 #: The noise in Z, from the differences in it.
 NOISE = 1e-7
+#: The round-off in E·rate, with a threshold for E: a few operations in each, and room to spare.
+_ROUNDING = 64 * EPS
 #: A coefficient is followed while it stays within this factor of the one at the start.
 _RANGE = 1e130
 
@@ -97,6 +99,14 @@ class Ray(NamedTuple):
 
     def z(self, energy: float) -> np.ndarray:
         return self.rest - energy * self.rate
+
+    def blur(self, energy: float) -> np.ndarray:
+        """The round-off in Z. At a threshold its two terms cancel, and far out only this is left."""
+        return _ROUNDING * abs(energy) * self.rate
+
+    def allowed(self, energy: float) -> np.ndarray:
+        """Where the solutions surely oscillate."""
+        return self.z(energy) < -NOISE - self.blur(energy)
 
     def length(self) -> np.ndarray:
         """∫√(weight/kinetic) dx up to each sample: a wave of energy E turns √E times as far."""
