@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from .._core.arrays import Array
 from .._core.linear import diagonal_of
 from .._grids.grid import Grid, Segment, Segments
 from .._grids.needs import Waves, depths
 from .._methods.base import Mesh, Method, Resolution
-from .._methods.channels import DEPTH, NEGLIGIBLE, NODES, POINTS, ROUGH, series_of
+from .._methods.channels import DEPTH, NEGLIGIBLE, NODES, POINTS, ROUGH, TO_SERIES, series_of
 from .profile import CoupledProfile, in_parts, values_at
 from .system import equation_at
 
@@ -32,6 +33,16 @@ _LATENT = 1e-2
 _SMOOTH, _COUNTED = 0.4, 1e-3
 #: Against a hard wall, a sector need be no thinner than this share of its radius.
 _THINNEST = 1e-12
+#: A sector's length grows by at most this for each unit of distance, so by e² from one to the next.
+#: A sector's outer nodes lie 1% inside it. In a much longer one, they and those of its halves would
+#: all miss the foot of a peak beside it, and the check would confirm what the plan had left out.
+_GRADING = 2.0
+#: Places just inside the edges, and from a sector's nodes to its polynomial there.
+_RIMS = np.array([1e-6, 1 - 1e-6])
+_TO_RIMS = legendre.legvander(2 * _RIMS - 1, NODES - 1) @ TO_SERIES
+#: A misfit that rises steeply to an edge has about a third of the 0.009 before the first node for
+#: its width. The extrapolation multiplies round-off by up to that.
+_UNSEEN, _GAIN = POINTS[0] / 3, abs(_TO_RIMS).sum()
 #: The numbers in the series of the sectors that are held at once.
 _HELD = 2**18
 #: η_DEPTH(0)
@@ -60,9 +71,12 @@ def _errors(
 ) -> np.ndarray:
     """(2, blocks, sectors) the relative error in each link, and its perturbation over ROUGH."""
     domain, channels = profile.whole, profile.channels
-    r = profile.path((low + (high - low) * POINTS[:, None]) * profile.length)
+    r = profile.path((low + (high - low) * np.append(POINTS, _RIMS)[:, None]) * profile.length)
     length = np.diff(profile.path(np.stack([low, high]) * profile.length), axis=0).T
     values = np.nan_to_num(values_at(domain, r.ravel())).reshape(*r.shape, -1)
+    # The foot of a peak may lie between an edge and the first node, where the check misses it too.
+    r, values, rims = r[:NODES], values[:NODES], values[NODES:]
+    misfit = abs(channels.potential(np.tensordot(_TO_RIMS, values, 1) - rims)).max((-1, -2)).sum(0)
     w, strength = equation_at(channels, domain.kinetic, r, values)
     w = w + latent * strength[..., None, None] * (1 - np.eye(channels.size))
     series = series_of(w * length[..., None, None] ** 2, strength.max(0) * abs(length) ** 2)
@@ -76,7 +90,8 @@ def _errors(
     last = (shares * (value * k[..., None, :] + slope)).max((-1, -2)) / _OVERSTATED
     noise = 1e-14 * abs(diagonal_of(w)).max((0, -1)) * abs(length) ** 2
     tail = np.maximum(abs(series.perturbation[-2:]).max((0, -1, -2)) - noise, 0) / _OVERSTATED_TAIL
-    return np.stack([np.minimum(last + tail, 1).T, series.size.T / ROUGH])
+    unseen = _UNSEEN * np.maximum(misfit / domain.kinetic * abs(length) ** 2 - _GAIN * noise, 0)
+    return np.stack([np.minimum(last + tail + unseen / k.min(-1), 1).T, series.size.T / ROUGH])
 
 
 def _limits(waves: Waves, profile: CoupledProfile) -> np.ndarray:
@@ -126,6 +141,17 @@ def _first_point(waves: Waves) -> int:
     return max(dead, int(profile.domain.origin))
 
 
+def _graded(profile: CoupledProfile, amounts: np.ndarray, alive: np.ndarray) -> np.ndarray:
+    """`amounts`, raised where the solution is alive so that no sector dwarfs its neighbour."""
+    width, alive = profile.widths(), alive[1:] & alive[:-1]
+    ramp = _GRADING * (profile.x[1:] + profile.x[:-1]) / 2
+    length = np.where(alive & (width * amounts > 0), width / amounts, np.inf)
+    behind = np.minimum.accumulate(length - ramp) + ramp
+    ahead = np.minimum.accumulate((length + ramp)[::-1])[::-1] - ramp
+    allowed = np.maximum(np.minimum(behind, ahead), _GRADING * width / 2)
+    return np.where(alive & (width > 0), np.maximum(amounts, width / allowed), amounts)
+
+
 def plan(waves: Waves) -> Callable[[float], Segments]:
     profile, needs = waves.profile, waves.needs
     assert isinstance(profile, CoupledProfile)
@@ -134,6 +160,7 @@ def plan(waves: Waves) -> Callable[[float], Segments]:
     amounts = np.maximum(
         least, np.minimum(waves.per_interval(_FIRST * waves.sharpness() * alive), 4)
     )
+    amounts = _graded(profile, amounts, alive)
     most = np.maximum(least, waves.per_interval(1 / (_THINNEST * profile.x)))
     goal, latent = waves.tol * needs.leeway, 0.0 if _is_connected(profile) else _LATENT
     weight = (waves.weight * waves.live).max(0)
@@ -172,6 +199,7 @@ def plan(waves: Waves) -> Callable[[float], Segments]:
             break
         new, good = evened(amounts)
         new = np.clip(new if index < _ROUNDS else np.maximum(new, amounts), least, most)
+        new = _graded(profile, new, alive)
         settled = abs(new - amounts)[first:].sum() < 0.03 * amounts[first:].sum()
         amounts = new
         if good or (settled and index):
