@@ -17,7 +17,7 @@ from .._methods.base import Method, PartialWave, Resolution
 from .._methods.channels import DEPTH, NEGLIGIBLE
 from .._methods.perturbation import Perturbation
 from .._problems import Domain
-from .profile import CoupledProfile, one_channel
+from .profile import CoupledProfile
 from .sector_sizes import CoupledSectors
 from .system import System, sample
 
@@ -45,16 +45,6 @@ def require_own_l(l: Any) -> None:
         raise ValueError(
             "A Coupled problem has its own l for each channel. Leave l out of this call."
         )
-
-
-def mean_channel(domain: Domain) -> Domain | None:
-    """The mean of the diagonal as one channel, to judge a tail by; None under `jit`."""
-    if not domain.concrete or domain.channels is None or any(domain.infinite) or domain.contour:
-        return None
-    blocks, size = domain.channels.l.shape
-    return one_channel(
-        domain.without_derivatives(), np.tile(np.eye(size), (blocks, 1, 1)) / (blocks * size)
-    )
 
 
 def noise(system: System, energy: Array) -> Array:

@@ -177,13 +177,13 @@ def _warn_of_step(tail: Tail, k: float) -> bool:
     return True
 
 
-def check_phases(domain: Domain, energy: Array) -> None:
-    """For phase shifts, and for poles at a complex `energy`."""
+def check_phases(domain: Domain, energy: Array) -> bool:
+    """For phase shifts, and for poles at a complex `energy`. Returns whether it has warned."""
     if (tail := tail_of(domain)) is None or not (k := _wavenumbers(domain, energy)).size:
-        return
+        return False
     slowest = max(abs(k).min(), 1 / tail.end)
-    if _warn_of_step(tail, slowest) or not tail.height:
-        return
+    if (stepped := _warn_of_step(tail, slowest)) or not tail.height:
+        return stepped
     area = tail.integral(lambda x: x < 10 * tail.end) / (2 * tail.kinetic)
     if area / slowest > NOTICEABLE:
         warn_of_cut(tail, f"changes phase shifts by up to about {area / slowest:.0e}")
@@ -192,16 +192,19 @@ def check_phases(domain: Domain, energy: Array) -> None:
         for x in k[np.imag(k) < 0]
     ):
         warn_of_cut(tail, "moves a broad pole, since its wave grows outward")
+    else:
+        return False
+    return True
 
 
-def check_length(domain: Domain, length: Array) -> None:
-    """Δa = ∫V·(r - a)²dr/kinetic."""
+def check_length(domain: Domain, length: Array) -> bool:
+    """Δa = ∫V·(r - a)²dr/kinetic. Returns whether it has warned."""
     if (
         (tail := tail_of(domain)) is None
         or (known := peek(length)) is None
         or not np.isfinite(known).all()
     ):
-        return
+        return False
     a, kinetic = known.item(), tail.kinetic
 
     def growth(x: np.ndarray) -> np.ndarray:
@@ -209,10 +212,12 @@ def check_length(domain: Domain, length: Array) -> None:
         z = 2 * np.sqrt(max(tail.charge, 0) / kinetic * np.minimum(tail.end + x, 2 * tail.end))
         return np.exp(np.minimum(2 * z, 600)) / (1 + z) ** 3
 
-    if not _warn_of_step(tail, 1 / tail.end):
-        change = tail.integral(lambda x: abs(tail.end + x - a) ** 2 * growth(x)) / kinetic
-        if change > NOTICEABLE * abs(a) > 0:
-            warn_of_cut(tail, f"changes the scattering length by about {change:.1g}")
+    if _warn_of_step(tail, 1 / tail.end):
+        return True
+    change = tail.integral(lambda x: abs(tail.end + x - a) ** 2 * growth(x)) / kinetic
+    if noticeable := change > NOTICEABLE * abs(a) > 0:
+        warn_of_cut(tail, f"changes the scattering length by about {change:.1g}")
+    return noticeable
 
 
 def check_transmission(domain: Domain, energy: Array) -> None:

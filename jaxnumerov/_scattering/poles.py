@@ -22,6 +22,7 @@ from .._core.control import lenient, stop_gradient
 from .._core.roots import implicit
 from .._core.status import FINE, Status, first, flag
 from .._coupled import poles as coupled
+from .._coupled import tails as coupled_tails
 from .._coupled.observable import coupled_options, require_own_l
 from .._driver import ranges
 from .._driver.arguments import (
@@ -159,6 +160,8 @@ def _coupled_poles(problem: Coupled, guess: ArrayLike, options: Options) -> Pole
     )
     inputs = Inputs(PartialWave(), stop_gradient(elements.flat(guesses.safe)))
     answer = solve(Job(coupled.Pole(), domain, elements, inputs), options)
+    found = xp.where(answer.ok, released(stop_gradient(answer.values.energy)), np.nan)
+    coupled_tails.check_phases(domain, found)
     return Poles(*map(answer.shown, answer.values), **answer.common(answer.errors.energy))
 
 

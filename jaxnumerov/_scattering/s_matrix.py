@@ -9,8 +9,9 @@ from .._core.control import lenient, stop_gradient
 from .._core.linear import determinant_phase, diagonal
 from .._core.memory import require_memory
 from .._coupled import ranges
-from .._coupled.observable import coupled_options, mean_channel
+from .._coupled.observable import coupled_options
 from .._coupled.scattering import Scattered, Scattering
+from .._coupled.tails import check_phases
 from .._driver.arguments import Options, above_argument, elements_of
 from .._driver.measure import Inputs
 from .._driver.results import Result
@@ -19,7 +20,6 @@ from .._grids.grid import Grid
 from .._methods.base import Method, PartialWave
 from .._problems import Domain
 from .._problems.coupled import Coupled
-from .._problems.tails import check_phases
 
 
 class SMatrix(Result):
@@ -54,8 +54,7 @@ def solve_blocks(
     answer = solve(
         Job(Scattering(), domain, elements, Inputs(PartialWave(), flat), {"_l_max": last}), options
     )
-    if (mean := mean_channel(domain)) is not None:
-        check_phases(mean, released(stop_gradient(flat - domain.channels.thresholds.min())))
+    check_phases(domain, flat)
     return answer, domain, flat[: len(answer.ok)]
 
 

@@ -27,7 +27,8 @@ from .._core.control import lenient, stop_gradient
 from .._core.derivatives import nan_where
 from .._core.status import Status, first, flag
 from .._coupled import ranges as coupled_ranges
-from .._coupled.observable import coupled_options, mean_channel
+from .._coupled import tails as coupled_tails
+from .._coupled.observable import coupled_options
 from .._coupled.scattering import ZeroEnergy
 from .._driver import ranges
 from .._driver.arguments import (
@@ -183,8 +184,8 @@ def _coupled_length(problem: Coupled, channel: int, options: Options) -> Scatter
         options,
     )
     length = answer.values.length
-    if (mean := mean_channel(domain)) is not None:
-        check_length(mean, xp.where(answer.ok, released(stop_gradient(length)), np.nan))
+    found = xp.where(answer.ok, released(stop_gradient(length)), np.nan)
+    coupled_tails.check_length(domain, channel, found)
     return ScatteringLength(
         answer.shown(length), jax.device_put(np.nan), **answer.common(answer.errors.length)
     )
