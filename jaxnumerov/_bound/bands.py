@@ -25,7 +25,8 @@ from .._driver.measure import Inputs
 from .._driver.observable import Accuracy, Observable, Outcome
 from .._driver.results import Result
 from .._driver.sampling import System, sample_panels
-from .._driver.solve import Job, require_real, solve
+from .._driver.solve import Job, require_real
+from .._driver.spectrum import judged_level, solve_levels
 from .._grids.grid import Grid
 from .._grids.needs import Needs
 from .._grids.profile import Profile
@@ -33,6 +34,14 @@ from .._methods.base import Method, PartialWave
 from .._problems import Periodic, domain_of
 from .bloch import Bloch, bloch_states
 from .monodromy import Band, Label, band_energy, locate_band
+
+#: Two levels are a pair, and share their derivatives, if they are within this many times `tol`. The
+#: errors of a true pair cannot split it by more, unless round-off does, which stays below that.
+_PAIRED, _LEAST_SPLIT = 2.0, 1e-12
+#: With no `tol` a level is still certified to this, and the unknown errors may split a pair by that.
+_UNCHECKED, _UNCHECKED_SPLIT = 1e-9, 3e-8
+#: However loose `tol` is, those counts stay this near, where the grid still resolves them.
+_WIDEST = 1e-4
 
 
 class Bands(Result):
@@ -72,6 +81,8 @@ class _Values(NamedTuple):
 @dataclass(frozen=True)
 class _Bands(Observable[Label, _Values]):
     sweeps, footprint = 48, 16.0
+    #: The share of the tolerance that the energies have to meet.
+    share: float = 1.0
 
     def needs(self, profile: Profile, wave: PartialWave, given: Label) -> Needs:
         n = np.asarray(given.n)
@@ -81,7 +92,12 @@ class _Bands(Observable[Label, _Values]):
         reach = profile.wkb_energy(1.05 * n.max() + 3, 0, np.inf)
         energies = np.linspace(lowest, highest, 3)
         return Needs(
-            energies, np.zeros(1), (0, -1), depth=30.0, leeway=1 + n.max() / 4, reach=reach
+            energies,
+            np.zeros(1),
+            (0, -1),
+            depth=30.0,
+            leeway=self.share * (1 + n.max() / 4),
+            reach=reach,
         )
 
     def search(
@@ -93,17 +109,19 @@ class _Bands(Observable[Label, _Values]):
         accuracy: Accuracy,
         judged: bool,
     ) -> Band:
-        tol = xp.where(xp.isinf(accuracy.tol), 1e-9, xp.clip(accuracy.tol, 1e-10, 1e-6))
-        rtol = xp.maximum(0.1 * accuracy.rtol, 4 * EPS)
-        return locate_band(system.equation(wave), given, near, rtol, tol)
+        unchecked, split = xp.isinf(accuracy.tol), _PAIRED * self.share * accuracy.tol
+        paired = xp.where(unchecked, _UNCHECKED_SPLIT, xp.clip(split, _LEAST_SPLIT, _WIDEST))
+        # The grid may have the other half of the tolerance.
+        tol = xp.where(unchecked, _UNCHECKED, xp.minimum(accuracy.tol / 2, _WIDEST))
+        rtol = xp.maximum(0.1 * self.share * accuracy.rtol, 4 * EPS)
+        return locate_band(system.equation(wave), given, near, rtol, paired, tol)
 
     def evaluate(
         self, system: System, wave: PartialWave, given: Label, root: Band, accuracy: Accuracy
     ) -> Outcome[_Values]:
         energy = band_energy(_equation, system, given, root)
-        return Outcome(
-            _Values(energy), _Values(xp.maximum(abs(root.energy), root.spread)), root.status
-        )
+        outcome = Outcome(_Values(energy), _Values(root.scale), root.status)
+        return judged_level(outcome, np.array(np.inf), accuracy.tol, self.share)
 
 
 def _equation(system: System) -> Any:
@@ -141,7 +159,8 @@ def bands(
     index, angle = index_argument("n", n), finite_argument("phase", phase)
     elements = elements_of(index, angle)
     label = Label(elements.flat(index.safe), elements.flat(angle.safe))
-    answer = solve(Job(_Bands(), domain, elements, Inputs(PartialWave(), label)), options)
+    job = Job(_Bands(), domain, elements, Inputs(PartialWave(), label))
+    answer = solve_levels(job, options, lambda label, step: label._replace(n=label.n + step))
     samples = sample_panels(domain, answer.grid, PartialWave())
     kept = Bloch(samples, label, stop_gradient(answer.measured.root), answer.ok)
     return Bands(answer.shown(answer.values.energy), kept, **answer.common(answer.errors.energy))

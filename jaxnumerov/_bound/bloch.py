@@ -26,7 +26,9 @@ from .monodromy import Band, Label, band_energy, locate_band
 
 #: Levels closer than this, relatively, cannot be told apart. Their states are sought at this
 #: distance.
-_UNRESOLVED, _SHIFT = 1e-12, 1e-10
+_UNRESOLVED, _SHIFT = 3e-11, 1e-10
+#: A state needs its level to be certain within this, which is some hundred times round-off.
+_SURE = 2e-13
 #: dA/dE is a difference over this fraction of the energy.
 _DIFFERENCE = 1e-6
 #: Round-off mixes levels that are closer than this, so up to that many are orthogonalised.
@@ -95,7 +97,7 @@ def _states(pieces: Pieces, elements: Any) -> tuple[Values, Array, Array]:
     """Each state with unit norm, its energy, and whether it was found."""
     (label, near), equation = elements, _equation(pieces)
     fixed, known = stop_gradient((equation, label))
-    band = locate_band(fixed, known, near, 16 * EPS, _UNRESOLVED)
+    band = locate_band(fixed, known, near, 16 * EPS, _UNRESOLVED, np.array(_SURE))
     energy, (y, sources) = (
         band_energy(_equation, pieces, label, band),
         _null_vectors(fixed, band, known),

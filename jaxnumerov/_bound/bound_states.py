@@ -41,6 +41,7 @@ from .._driver.measure import Inputs
 from .._driver.observable import Accuracy, Observable, Outcome, within_reach
 from .._driver.sampling import System
 from .._driver.solve import Job, require_real, solve
+from .._driver.spectrum import judged_level, solve_levels
 from .._grids.grid import Grid
 from .._grids.needs import Needs
 from .._grids.profile import Profile
@@ -52,13 +53,11 @@ from .._problems.tails import NOTICEABLE, continued, tail_of, warn_of_cut
 from .._ranges.charted import functions_of
 from . import wavefunctions
 from .coupled_states import CoupledStates
-from .levels import Box, Level, counting_phase, locate
+from .levels import MARGINAL, Box, Level, counting_phase, locate
 from .states import BoundStates
 
 #: The check of a level may stop this many times further from its root than the first search.
 _CHECK_LEEWAY = 12.0
-#: A state whose phase is within this many turns of the threshold's, as for V = 0, is not bound.
-_MARGINAL = 1e-11
 #: A tail is too weak to bind below this strength, and matters within that many of its heights.
 _NO_TAIL, _TAIL_REACH = 1e-10, 100
 #: The most levels that are compared in pairs.
@@ -114,13 +113,16 @@ class _Values(NamedTuple):
 @dataclass(frozen=True)
 class _Levels(Observable[Array, _Values]):
     sweeps, footprint = 12, 4.0
+    #: The share of the tolerance that the energies have to meet.
+    share: float = 1.0
 
     def needs(self, profile: Profile, wave: PartialWave, given: Array) -> Needs:
         n, l, top = np.asarray(given), wave.orders(), _threshold(profile)
         lowest = profile.wkb_energy(n.min() - 0.9, l.min(), top)
         highest = profile.wkb_energy(1.05 * n.max(), l.max(), top)
         energies = np.append(np.linspace(lowest, highest, 3), _surface_levels(profile.domain))
-        return Needs(energies, l, _open_ends(profile.domain), depth=30.0, leeway=2 + n.max() / 4)
+        leeway = self.share * (2 + n.max() / 4)
+        return Needs(energies, l, _open_ends(profile.domain), depth=30.0, leeway=leeway)
 
     def search(
         self,
@@ -131,8 +133,9 @@ class _Levels(Observable[Array, _Values]):
         accuracy: Accuracy,
         judged: bool,
     ) -> Level:
-        rtol = accuracy.rtol * xp.where(system.left.site.checking, _CHECK_LEEWAY, 1)
-        return locate(lambda copies: _box(system, wave.tiled(copies)), given, near, rtol, judged)
+        rtol = self.share * accuracy.rtol * xp.where(system.left.site.checking, _CHECK_LEEWAY, 1)
+        tol = accuracy.tol if judged else None
+        return locate(lambda copies: _box(system, wave.tiled(copies)), given, near, rtol, tol)
 
     def evaluate(
         self, system: System, wave: PartialWave, given: Array, root: Level, accuracy: Accuracy
@@ -140,11 +143,13 @@ class _Levels(Observable[Array, _Values]):
         energy = system.right.exact_level(
             wave, implicit(_mismatch, root.energy, (system, wave)), root.sheer
         )
-        scale = xp.fmax(abs(root.energy), root.kinetic)
+        threshold = xp.minimum(system.left.threshold(), system.right.threshold())
+        scale, binding = root.scale, stop_gradient(threshold) - root.energy
         shift = root.outside * stop_gradient(system.right).level_shift(root.energy) / scale
         walled = system.left.confines(root.energy) | system.right.confines(root.energy)
         doubt = flag(walled | (shift > xp.maximum(VISIBLE, accuracy.tol)), Status.TRUNCATED)
-        return Outcome(_Values(energy, shift), _Values(scale, None), root.status, doubt=doubt)
+        outcome = Outcome(_Values(energy, shift), _Values(scale, None), root.status, doubt=doubt)
+        return judged_level(outcome, binding, accuracy.tol, self.share)
 
 
 def _in_order(energy: Array, fixed: Array, n: Array, wave: PartialWave, ok: Array) -> Array:
@@ -198,9 +203,10 @@ def _coupled_domain(problem: Coupled, l: ArrayLike, solver: str) -> Domain:
 
 def _coupled_levels(problem: Coupled, n: ArrayLike, l: ArrayLike, options: Options) -> BoundStates:
     domain = coupled_ranges.for_levels(_coupled_domain(problem, l, "bound_states"), options, n)
-    answer = solve(job := _job(coupled.Levels(), domain, index_argument("n", n), 0), options)
+    job = _job(coupled.Levels(), domain, index_argument("n", n), 0)
+    answer = solve_levels(job, options)
     nodes, level = job.inputs.given, answer.measured.root
-    _warn_of_shift(level.shift, answer.ok, options)
+    _warn_of_shift(level.shift + level.uncoupling, answer.ok, options)
     kept = Kept(sample(domain, answer.grid, 2, False), nodes, level, answer.ok)
     energy = _in_order(answer.values.energy, level.energy, nodes, PartialWave(), answer.ok)
     return CoupledStates(answer.shown(energy), kept, **answer.common(answer.errors.energy))
@@ -245,7 +251,7 @@ def bound_states(
     options = options_of(method, tol, grid, throw)
     domain = ranges.for_levels(_real_domain(problem_or_line, "bound_states"), options, n, l)
     job = _job(_Levels(), domain, index_argument("n", n), l)
-    answer, (wave, nodes) = solve(job, options), job.inputs
+    answer, (wave, nodes) = solve_levels(job, options), job.inputs
     (energy, shift), level = answer.values, answer.measured.root
     _warn_of_shift(shift, answer.ok, options)
     kept = wavefunctions.remember(job.domain, answer.grid, wave, nodes, level, answer.ok)
@@ -274,9 +280,7 @@ class _Count(Observable[Array, _Number]):
         endless = (highest < box.right.threshold()) & (given > highest)
         below = xp.minimum(given, box.right.level_range(wave, xp.where(endless, 0, MAX_N))[1])
         below, status = within_reach(box.equation, xp.minimum(below, box.threshold()))
-        count = xp.maximum(
-            xp.ceil(counting_phase(box, below[None]).angle[0] / np.pi - _MARGINAL), 0
-        )
+        count = xp.maximum(xp.ceil(counting_phase(box, below[None]).angle[0] / np.pi - MARGINAL), 0)
         status = first(flag(endless, Status.ENDLESS), box.status(below), status)
         return Outcome(_Number(count), _Number(1.0), status)
 

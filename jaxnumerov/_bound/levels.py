@@ -16,6 +16,7 @@ from .._core.arrays import EPS, Array, Value, xp
 from .._core.control import stacked, while_loop
 from .._core.roots import CLIFF, Trial, less_turns, newton
 from .._core.status import Status, first, flag
+from .._driver.spectrum import certificate
 from .._ends import End
 from .._methods.base import Equation, PartialWave
 
@@ -27,6 +28,8 @@ _TAIL_DIFFERENCE = 1e-4
 _ROUGHLY, _WKB_ITERATIONS = 0.02, 50
 #: A level with no kinetic energy is judged against this share of the spacing of levels.
 _SPACING = 0.03
+#: A state whose phase is within this many turns of the threshold's, as for V = 0, is not bound.
+MARGINAL = 1e-11
 
 
 class Box(NamedTuple):
@@ -140,11 +143,31 @@ class Level(NamedTuple):
     kinetic: Array
     outside: Array
 
+    @property
+    def scale(self) -> Array:
+        """What its error is relative to."""
+        return xp.fmax(abs(self.energy), self.kinetic)
+
+
+def _certified(
+    box: Box, n: Array, level: Level, tol: Array, highest: Array, threshold: Value
+) -> Array:
+    """The status that the counts on either side of a level give it. `box` has three copies."""
+    reach, energy = tol * level.scale, level.energy
+    energies = xp.stack([energy, energy - reach, xp.minimum(energy + reach, highest)])
+    _, lower, upper = counting_phase(box, energies).angle / np.pi - n
+    at_threshold = energies[2] >= threshold
+    return certificate(lower <= 0, upper > MARGINAL * at_threshold, at_threshold, tol)
+
 
 def locate(
-    boxed: Callable[[int], Box], n: Array, near: Level | None, rtol: Value, judged: bool = False
+    boxed: Callable[[int], Box], n: Array, near: Level | None, rtol: Value, tol: Array | None = None
 ) -> Level:
-    """Level `n`, from one `near` it or else from WKB. `boxed` makes the box for copies of them."""
+    """Level `n`, from one `near` it or else from WKB. `boxed` makes the box for copies of them.
+
+    With a `tol`, the level has its scale and is certified to that.
+    """
+    judged = tol is not None
     single = boxed(1)
     threshold, (least, most) = single.threshold(), single.right.level_range(single.wave, n)
     most = xp.minimum(most, threshold)
@@ -202,10 +225,12 @@ def locate(
         extras=2 * judged,
     )
     missing = ~root.found & (root.last.value < 0)
+    # Up to the threshold, the phase gains at most twice what its slope says, as in an s wave.
+    marginal = root.found & (2 * root.last.slope * (threshold - root.x) < np.pi * MARGINAL)
     status = first(
         single.status(root.x),
         flag(missing & (top < most), Status.COARSE_GRID),
-        flag(missing, Status.NO_LEVEL),
+        flag(missing | marginal, Status.NO_LEVEL),
         flag(~root.found, Status.NO_ROOT),
     )
     kinetic, outside = root.last.extras or (zero, zero)
@@ -214,7 +239,7 @@ def locate(
         kinetic = xp.fmax(
             kinetic, _SPACING * xp.minimum(np.pi / root.last.slope, spread_at(root.x))
         )
-    return Level(
+    level = Level(
         root.x,
         status,
         spread_at(root.x),
@@ -222,3 +247,6 @@ def locate(
         kinetic,
         xp.minimum(outside, 1),
     )
+    if tol is None:
+        return level
+    return level._replace(status=first(status, _certified(box, n, level, tol, highest, threshold)))

@@ -14,14 +14,15 @@ from .._core.arrays import EPS, Array, Value, xp
 from .._core.control import stop_gradient
 from .._core.roots import Trial, implicit, less_turns, newton
 from .._core.status import Status, first, flag
+from .._driver.spectrum import certificate
 from .._methods.base import Equation
 
 #: The slope of the phase is a difference over at most this fraction of the spacing of bands, and
 #: this much of the phase.
 _DIFFERENCE, _SMALL_PHASE = 1e-7, 1e-6
-#: In units of the tolerance: two levels this close are a pair and share their derivatives, and the
-#: phase must cross its target within that.
-_PAIRED, _MARGIN = 30.0, 0.1
+#: A cell is opaque if |r| is this many times |t|. In a deep lattice arg t then turns within a band
+#: that may be narrower than round-off. The two conditions below differ by (t/r)² of det M's error.
+_OPAQUE = 10.0
 
 
 class Label(NamedTuple):
@@ -36,6 +37,13 @@ class Band(NamedTuple):
     spread: Array
     #: -1 or 1 if the band below or above has the same energy here, else 0.
     partner: Array
+    #: Whether little of a wave passes through one cell.
+    opaque: Array
+
+    @property
+    def scale(self) -> Array:
+        """What its error is relative to."""
+        return xp.maximum(abs(self.energy), self.spread)
 
 
 def _monodromy(links: Tabled) -> tuple[Matrix, Array, Array]:
@@ -73,9 +81,12 @@ def _excess(turns: tuple[Array, Array, Array], n: Array, phase: Array) -> Array:
 
 
 def locate_band(
-    equation: Equation, label: Label, near: Band | None, rtol: Value, tol: Value
+    equation: Equation, label: Label, near: Band | None, rtol: Value, paired: Value, tol: Array
 ) -> Band:
-    """`rtol` is how closely to iterate, and `tol` says which levels count as equal."""
+    """`rtol` is how closely to iterate, levels within `paired` count as equal, and `tol` is certified.
+
+    All three are relative.
+    """
     (n, phase), zero = label, xp.zeros_like(label.n)
     bottom, top = zero + equation.bottom(), zero + equation.ceiling()
     outline = equation.outline(bottom)
@@ -100,28 +111,35 @@ def locate_band(
         return Trial(value, xp.maximum(change / step, abs(value) / (0.7 * scale)))
 
     root = newton(trial, start, rtol=rtol, least=rtol * spread, limits=(-np.inf, top))
-    gap, margin = (share * (abs(root.x) + spread) for share in (_PAIRED * tol, _MARGIN * tol))
-    lower, upper, before, after = excess(
-        [root.x - gap, root.x + gap, root.x - margin, root.x + margin], [n - 1, n + 1, n, n]
-    )
+    gap, reach = (share * xp.maximum(abs(root.x), spread) for share in (paired, tol))
+    turns = _turns(equation, xp.concatenate([root.x + x for x in (-gap, gap, -reach, reach, 0)]))
+    bands = xp.concatenate([n - 1, n + 1, n, n, n])
+    lower, upper, before, after, _ = _excess(turns, bands, xp.tile(phase, 5)).reshape(5, -1)
+    t, r = (x.reshape(5, -1)[-1] for x in turns[1:])
     partner = xp.where((lower < 0) & (n > 0), -1.0, xp.where(upper > 0, 1.0, 0.0))
     status = first(
         flag(~root.found & (root.x >= top), Status.COARSE_GRID),
         flag(~root.found, Status.NO_ROOT),
         # Beside a level in another well a difference overstates the slope, so a short step is no
         # proof of a root.
-        flag((before > 0) | (after < 0), Status.INACCURATE),
+        certificate(before <= 0, after >= 0, np.array(False), tol),
     )
-    return Band(root.x, status, spread, partner)
+    return Band(root.x, status, spread, partner, r > _OPAQUE * t)
 
 
 @cache
 def _condition(equation_of: Callable[[Any], Equation]) -> Callable[[Array, Any], Array]:
     def vanishing(energy: Array, args: Any) -> Array:
-        source, phase, partner = args
+        source, label, band = args
         (a, b, c, d), log, _ = _monodromy(tabled(equation_of(source).at(energy), False))
+        t, clear = 2 * xp.exp(-log), (band.partner == 0) & ~band.opaque
+        cosine, sine = t * xp.cos(label.phase), t * xp.sin(label.phase)
+        # This is the search's condition. Beside a narrow gap a + d - 2·cos(phase) has a nearly
+        # double root, which the least error in det M moves far from that of the search.
+        across = xp.sqrt(xp.where(clear, (a - d) ** 2 + (b + c) ** 2 + sine**2, 1))
+        own = (b - c) * cosine - (1 - 2 * (label.n % 2)) * (a + d) * across
         # At a pair M is ±1, and b - c has a simple root, which moves as their mean does.
-        return xp.where(partner == 0, a + d - 2 * xp.cos(phase) * xp.exp(-log), b - c)
+        return xp.where(clear, own, xp.where(band.partner == 0, a + d - cosine, b - c))
 
     return vanishing
 
@@ -130,4 +148,4 @@ def band_energy(
     equation_of: Callable[[Any], Equation], source: Any, label: Label, band: Band
 ) -> Array:
     """That of the `band`, with its derivatives by the phase and by the `source` of its equation."""
-    return implicit(_condition(equation_of), band.energy, (source, label.phase, band.partner))
+    return implicit(_condition(equation_of), band.energy, (source, label, band))

@@ -8,9 +8,11 @@ Dividing by F after every link keeps the solutions independent, however fast som
 Derivatives are taken through these products and solves.
 """
 
-from .._core.arrays import Array, xp
+import numpy as np
+
+from .._core.arrays import Array, in_jax, xp
 from .._core.control import scan
-from .._core.linear import eigenvalues, solve
+from .._core.linear import diagonal_of, eigenvalues, solve
 
 
 def _carried(links: Array, ratio: Array) -> tuple[Array, Array]:
@@ -36,6 +38,17 @@ def at_edges(links: Array, start: Array) -> Array:
     return xp.concatenate([start[None], rest])
 
 
+def _negatives(matrix: Array) -> Array:
+    """How many eigenvalues are negative. By Gershgorin's theorem, a dominant diagonal tells."""
+    if in_jax(matrix):
+        return (eigenvalues(matrix) < 0).sum(-1)
+    own, sizes = diagonal_of(matrix), np.abs(matrix)
+    count = (own < 0).sum(-1)
+    unclear = ~(4 * abs(own) > sizes.sum(-1) + sizes.sum(-2)).all(-1)
+    count[unclear] = (eigenvalues(matrix[unclear]) < 0).sum(-1)
+    return count
+
+
 def zeros_passed(links: Array, ratios: Array) -> Array:
     """How often det u has vanished up to each edge, if no sector spans half a wavelength.
 
@@ -44,7 +57,7 @@ def zeros_passed(links: Array, ratios: Array) -> Array:
     """
     size = ratios.shape[-1]
     across, values = links[..., size:, :size], _carried(links, ratios[:-1])[0]
-    passed = (eigenvalues(solve(across.swapaxes(-1, -2), values.swapaxes(-1, -2))) < 0).sum(-1)
+    passed = _negatives(solve(across.swapaxes(-1, -2), values.swapaxes(-1, -2)))
     return xp.cumsum(xp.concatenate([0 * passed[:1], passed]), axis=0)
 
 

@@ -17,6 +17,7 @@ from .._core.linear import diagonal, diagonal_of, eigensystem, eigenvalues, solv
 from .._core.roots import CLIFF, Trial, implicit, newton
 from .._core.status import MAX_N, VISIBLE, Status, first, flag
 from .._driver.observable import Accuracy, Outcome
+from .._driver.spectrum import certificate, judged_level
 from .._ends.decaying import Decaying
 from .._grids.needs import Needs
 from .._methods.base import PartialWave
@@ -31,8 +32,10 @@ from .system import System, equation_at
 _DIFFERENCE = 1e-7
 #: Eigenvalues of M that are this close belong to one degenerate level.
 DEGENERATE = 1e-9
-#: Within a degenerate level, the states are told apart by a tilt of M's diagonal.
-_TILT = 1e-12
+#: Within a degenerate level, the states are told apart by a tilt of M's diagonal, of this share.
+_TILT = 1e-3
+#: On a finer grid they must be closer, but this is left for a thousand sectors' round-off.
+_LEAST_SPLIT = 1e-11
 #: A state within this of the threshold's phase is not bound.
 _MARGINAL = 1e-11
 
@@ -52,10 +55,10 @@ class Sweeps(NamedTuple):
 
 
 def swept(system: System, tables: Tables, energy: Array, outer: Array) -> Sweeps:
-    """`outer` is the (energies, N) u′/u at r_max."""
+    """`outer` is the (energies, N, N) u′/u at r_max."""
     links = links_of(tables, energy)
     left = chain.at_edges(links, start(system, energy)[0][0])
-    right = chain.at_edges(mirrored(links)[::-1], -diagonal(outer))[::-1]
+    right = chain.at_edges(mirrored(links)[::-1], -outer)[::-1]
     (r, _, length, _), (mean, weight, _), energy = stop_gradient((system.sectors, tables, energy))
     least = abs(length) / (abs(r[:, -1] - r[0, 0]) + 0.01 * abs(length))
     z = mean[:, None] - weight[..., None] * energy[:, None]
@@ -75,7 +78,7 @@ def _outside(system: System, energy: Array) -> Outside:
 
 
 def bound_sweeps(system: System, tables: Tables, energy: Array) -> Sweeps:
-    return swept(system, tables, energy, _outside(system, energy).decaying()[0])
+    return swept(system, tables, energy, diagonal(_outside(system, energy).decaying()[0]))
 
 
 def _spectrum(system: System, tables: Tables, energy: Array) -> tuple[Array, Array, Array]:
@@ -132,8 +135,11 @@ class Level(NamedTuple):
     status: Array
     #: What its error is relative to.
     scale: Array
-    #: By how much of its scale r_max has moved it.
+    #: From it up to the threshold.
+    binding: Array
+    #: By how much of its scale r_max has moved it: through V's diagonal, and by ending the coupling.
     shift: Array
+    uncoupling: Array
     edge: Array
     #: (elements, N) M's null vector, and (elements, N, N) the projector on all of those.
     vector: Array
@@ -159,9 +165,41 @@ def _steepening(system: System, outer: Array) -> Array:
     return rise / (system.kinetic * (r[1] - r[0]) * (4 * outer**2 + 20 / system.r_max**2))
 
 
+def _shifts(system: System, tables: Tables, level: Level, matching: Array) -> Array:
+    """(2, elements) the change in M's null eigenvalue, if V's diagonal or its coupling went on."""
+    outer = _outside(system, level.energy).decaying()[0]
+    rates = abs(outer[..., None] + outer[..., None, :]) + 1 / system.r_max
+    coupling = system.potential(1) * (1 - np.eye(system.channels.size)) / (system.kinetic * rates)
+    ends = [diagonal(outer - _steepening(system, outer)), diagonal(outer) - coupling]
+    sweeps = swept(system, tables, xp.tile(level.energy, 2), xp.concatenate(ends))
+    moved = at_edge(sweeps.matching(), xp.tile(level.edge, 2)).reshape(2, *matching.shape)
+    return abs(xp.einsum("ei,seik,ek->se", level.vector, moved - matching, level.vector))
+
+
+def _certified(
+    system: System, tables: Tables, n: Array, level: Level, tol: Array, high: Array
+) -> Array:
+    """The status that the counts on either side of a level give it.
+
+    Every edge gives those counts, and the majority decides, so that they owe nothing to the edge
+    at which the level was matched.
+    """
+    reach = tol * level.scale
+    energies = xp.concatenate([level.energy - reach, xp.minimum(level.energy + reach, high)])
+    zeros, _, angles = _spectrum(system, tables, energies)
+    lower, upper = xp.sign(_phases(zeros, angles, xp.tile(n, 2))).sum(0).reshape(2, -1)
+    return certificate(lower <= 0, upper > 0, reach >= level.binding, tol)
+
+
 def locate(
-    system: System, n: Array, near: Level | None, rtol: Array | float, judged: bool = False
+    system: System,
+    n: Array,
+    near: Level | None,
+    rtol: Array | float,
+    tol: Array | None = None,
+    degenerate: float = DEGENERATE,
 ) -> Level:
+    """Level `n`, from one `near` it or else from WKB. With a `tol`, it is certified to that."""
     tables, bounds, size = system.tables(), range_of(system), len(n)
     least, most = _tail_range(system, n)
     most = xp.minimum(most, bounds.threshold)
@@ -204,12 +242,12 @@ def locate(
     root = newton(trial, guess, rtol=4 * EPS, atol=rtol, limits=(low, high), bracket=(low, high))
     value, slope, edge, zeros, matching = around(root.x)
     values, vectors = eigensystem(
-        matching + _TILT * np.diag(np.linspace(0, 1, system.channels.size))
+        matching + _TILT * degenerate * np.diag(np.linspace(0, 1, system.channels.size))
     )
     own = (
         np.arange(system.channels.size) == xp.clip(n - zeros, 0, system.channels.size - 1)[:, None]
     )
-    close = abs(values - (values * own).sum(-1, keepdims=True)) < DEGENERATE
+    close = abs(values - (values * own).sum(-1, keepdims=True)) < degenerate
     status = first(
         start(system, root.x)[1],
         flag(missing & (bounds.ceiling < most), Status.COARSE_GRID),
@@ -221,13 +259,13 @@ def locate(
     scale = xp.maximum(abs(root.x), xp.minimum(0.3 / slope, spread))
     projector = (vectors * close[:, None]) @ vectors.swapaxes(1, 2)
     vector, shift = (vectors * own[:, None]).sum(-1), xp.zeros_like(scale)
-    if judged:
-        outer = _outside(system, root.x).decaying()[0]
-        moved = at_edge(
-            swept(system, tables, root.x, outer - _steepening(system, outer)).matching(), edge
-        )
-        shift = abs(xp.einsum("ei,eik,ek->e", vector, moved - matching, vector)) / (slope * scale)
-    return Level(root.x, status, scale, shift, edge, vector, projector)
+    binding = bounds.threshold - root.x
+    level = Level(root.x, status, scale, binding, shift, shift, edge, vector, projector)
+    if tol is None:
+        return level
+    shift, uncoupling = _shifts(system, tables, level, matching) / (slope * scale)
+    status = first(status, _certified(system, tables, n, level, tol, high))
+    return level._replace(status=status, shift=shift, uncoupling=uncoupling)
 
 
 def bordered(sweeps: Sweeps, level: Level) -> Array:
@@ -263,6 +301,8 @@ class Energy(NamedTuple):
 @dataclass(frozen=True)
 class Levels(CoupledObservable[Array, Energy]):
     stores = True
+    #: The share of the tolerance that the energies have to meet.
+    share: float = 1.0
 
     def typical(self, domain: Domain, given: Any) -> np.ndarray:
         assert domain.channels is not None
@@ -275,7 +315,9 @@ class Levels(CoupledObservable[Array, Energy]):
         )
         lowest = min(float((profile.q + 0.25 / profile.x**2).min() / profile.strength), highest)
         energies = np.linspace(lowest, highest, 4)
-        return Needs(energies, np.zeros(1), (), depth=30.0, reach=reach, dense=True)
+        return Needs(
+            energies, np.zeros(1), (), depth=30.0, leeway=self.share, reach=reach, dense=True
+        )
 
     def search(
         self,
@@ -286,14 +328,16 @@ class Levels(CoupledObservable[Array, Energy]):
         accuracy: Accuracy,
         judged: bool,
     ) -> Level:
-        return locate(system, given, near, accuracy.rtol, judged)
+        tol, split = accuracy.tol if judged else None, max(self.share * DEGENERATE, _LEAST_SPLIT)
+        return locate(system, given, near, self.share * accuracy.rtol, tol, split)
 
     def evaluate(
         self, system: Any, wave: PartialWave, given: Array, root: Level, accuracy: Accuracy
     ) -> Outcome[Energy]:
         doubt = flag(root.shift > xp.maximum(VISIBLE, accuracy.tol), Status.TRUNCATED)
         values = Energy(level_energy(system, root))
-        return Outcome(values, Energy(root.scale), root.status, doubt=doubt)
+        outcome = Outcome(values, Energy(root.scale), root.status, doubt=doubt)
+        return judged_level(outcome, root.binding, accuracy.tol, self.share)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._core.arrays import Array, is_complex, square_modulus, xp
 from .._core.control import stop_gradient
-from .._core.linear import solve
+from .._core.linear import diagonal, solve
 from .._core.roots import implicit
 from .._core.status import FINE, Status, first, flag
 from .._driver.arguments import NEEDS_GRID, Options
@@ -56,7 +56,7 @@ def _matching(system: System, tables: Tables, energy: Array) -> tuple[Array, Arr
         outer, status = along_contour(system, energy), FINE
     else:
         outer, status = Outside.of(system, energy).outgoing()
-    return swept(system, tables, energy, outer[0]).matching(), status
+    return swept(system, tables, energy, diagonal(outer[0])).matching(), status
 
 
 def _weakest(matching: Array) -> tuple[Array, Array]:

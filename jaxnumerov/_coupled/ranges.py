@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Array, peek, xp
-from .._core.linear import diagonal_of
+from .._core.linear import diagonal_of, eigenvalues
 from .._driver.arguments import Options
 from .._driver.ranges import cuts_for, known_values
 from .._problems import Domain
@@ -15,10 +15,16 @@ from .._problems.domain import Cut
 from .._ranges import reach
 from .._ranges.asymptote import Asymptote, NoLimit, asymptote
 from .._ranges.closed import Closed, closed
-from .profile import mixture, one_channel
+from .profile import in_parts, mixture, one_channel
+from .system import equation_at
 
 #: What is left of the coupling far out, or of its 1/r term, in proportion to the diagonal.
 _UNCOUPLED = 1e-9
+#: Wells are sought where r²·V/kinetic is above this, in that many samples, which span 15 octaves.
+_BINDING, _SAMPLES = 1e-2, 600
+#: A level has decayed by 60 e-folds at the check's cut, so the result's need lie only this much
+#: further. Closed channels make every length costly.
+_FURTHER = 1.25
 
 
 def tail_of(domain: Domain) -> Asymptote:
@@ -123,6 +129,36 @@ def for_length(domain: Domain, options: Options, channel: int) -> Domain:
     return _close(domain, options, planner)
 
 
+def _level_above(domain: Domain, tail: Asymptote, n: float, top: float) -> float:
+    """An energy below `top` that lies safely above level `n`, by WKB on all adiabatic curves.
+
+    It is infinite if there is none. Wells that the samples miss can only raise it.
+    """
+    assert (channels := domain.channels) is not None
+    kinetic = float(domain.kinetic)
+    r = tail.distance[tail.size * tail.distance**2 > _BINDING * kinetic][-_SAMPLES::2]
+    if len(r) < 2 or not np.isfinite(top):
+        return np.inf
+
+    def adiabatic(r: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.asarray(eigenvalues(equation_at(channels, domain.kinetic, r, values)[0][:, 0]))
+
+    curves, width = in_parts(domain, r, adiabatic) + 0.25 / r[:, None] ** 2, np.gradient(r)
+    for energy in np.sort(curves[curves < top / kinetic])[:: channels.size]:
+        # A state lies at the action (n + ½)·π, or at (n + ¾)·π against a hard wall.
+        states = np.floor(width @ np.sqrt(np.maximum(energy - curves, 0)) / np.pi + 0.25).sum()
+        if states >= 1.1 * n + 2:
+            return float(energy * kinetic)
+    return np.inf
+
+
+def _shortened(cut: Cut, energy: float, tail: Asymptote) -> Cut:
+    """For states up to an `energy`, which have died away at the cut if it is below the limit."""
+    if not (energy < tail.limit.real and cut.far > (far := _FURTHER * cut.near)):
+        return cut
+    return cut._replace(edges=(*(x for x in cut.edges if x <= cut.near), far), far=far)
+
+
 def for_levels(domain: Domain, options: Options, n: Any = None, below: Any = None) -> Domain:
     """For levels up to `n`, or else for a count `below` an energy."""
 
@@ -153,9 +189,13 @@ def for_levels(domain: Domain, options: Options, n: Any = None, below: Any = Non
                 )
             if n is None:
                 top = np.nanmax(known_values(below, "below"), initial=-np.inf) - shift
-                return reach.cut_for_count(alone, tail, top, l, tol)
-            level = reach.level_above(alone, max(np.nanmax(known_values(n, "n"), initial=0), 0), l)
-            return reach.cut_for_states(alone, tail, level, tol)
+                return _shortened(reach.cut_for_count(alone, tail, top, l, tol), top, tail)
+            last = max(np.nanmax(known_values(n, "n"), initial=0), 0)
+            level = reach.level_above(alone, last, l)
+            if not (whole.confining or tail.confining):
+                top = min(level, tail.limit.real) + shift
+                level = min(level, _level_above(plain, whole, last, top) - shift)
+            return _shortened(reach.cut_for_states(alone, tail, level, tol), level, tail)
 
         return plan
 

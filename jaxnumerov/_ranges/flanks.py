@@ -128,7 +128,9 @@ def _whole_rays(domain: Domain) -> list[Ray]:
     rays, span = [], float(domain.ends[1] - domain.ends[0])
     for index in (0, 1):
         side = side_of(domain, index, 1.0)
-        nearest = max(_RESOLVED * abs(float(side.anchor)), _NEAREST * (span if span < np.inf else 1))
+        nearest = max(
+            _RESOLVED * abs(float(side.anchor)), _NEAREST * (span if span < np.inf else 1)
+        )
         far = np.log2(span / 2) if span < np.inf else _FURTHEST
         rays.append(_ray(domain, side, _octaves(min(np.log2(nearest), far - 4), far)))
     return rays
