@@ -1,6 +1,5 @@
 """Bound states by their number of nodes, and how many there are."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -22,7 +21,7 @@ from .._core.arrays import (
 from .._core.control import lenient, stop_gradient
 from .._core.roots import implicit
 from .._core.sharding import gathered
-from .._core.status import MAX_N, VISIBLE, Status, first, flag, warn
+from .._core.status import MAX_N, VISIBLE, Status, first, flag, muted, warn
 from .._coupled import levels as coupled
 from .._coupled import ranges as coupled_ranges
 from .._coupled.observable import coupled_options, require_own_l
@@ -42,6 +41,7 @@ from .._driver.measure import Inputs
 from .._driver.observable import Accuracy, Observable, Outcome, within_reach
 from .._driver.sampling import System
 from .._driver.solve import Job, require_real, solve
+from .._driver.spectrum import judged_level, solve_levels
 from .._grids.grid import Grid
 from .._grids.needs import Needs
 from .._grids.profile import Profile
@@ -53,13 +53,11 @@ from .._problems.tails import NOTICEABLE, continued, tail_of, warn_of_cut
 from .._ranges.charted import functions_of
 from . import wavefunctions
 from .coupled_states import CoupledStates
-from .levels import Box, Level, counting_phase, locate
+from .levels import MARGINAL, Box, Level, counting_phase, locate
 from .states import BoundStates
 
 #: The check of a level may stop this many times further from its root than the first search.
 _CHECK_LEEWAY = 12.0
-#: A state whose phase is within this many turns of the threshold's, as for V = 0, is not bound.
-_MARGINAL = 1e-11
 #: A tail is too weak to bind below this strength, and matters within that many of its heights.
 _NO_TAIL, _TAIL_REACH = 1e-10, 100
 #: The tolerance of a first solve, which only shows how far the states reach.
@@ -112,13 +110,16 @@ class _Values(NamedTuple):
 @dataclass(frozen=True)
 class _Levels(Observable[Array, _Values]):
     bound, sweeps, footprint = True, 12, 4.0
+    #: The share of the tolerance that the energies have to meet.
+    share: float = 1.0
 
     def needs(self, profile: Profile, wave: PartialWave, given: Array) -> Needs:
         n, l, top = np.asarray(given), wave.orders(), _threshold(profile)
         lowest = profile.wkb_energy(n.min() - 0.9, l.min(), top)
         highest = profile.wkb_energy(1.05 * n.max(), l.max(), top)
         energies = np.append(np.linspace(lowest, highest, 3), _surface_levels(profile.domain))
-        return Needs(energies, l, self.ends_of(profile.domain), depth=30.0, leeway=2 + n.max() / 4)
+        leeway = self.share * (2 + n.max() / 4)
+        return Needs(energies, l, self.ends_of(profile.domain), depth=30.0, leeway=leeway)
 
     def search(
         self,
@@ -129,8 +130,9 @@ class _Levels(Observable[Array, _Values]):
         accuracy: Accuracy,
         judged: bool,
     ) -> Level:
-        rtol = accuracy.rtol * xp.where(system.left.site.checking, _CHECK_LEEWAY, 1)
-        return locate(lambda copies: _box(system, wave.tiled(copies)), given, near, rtol, judged)
+        rtol = self.share * accuracy.rtol * xp.where(system.left.site.checking, _CHECK_LEEWAY, 1)
+        tol = accuracy.tol if judged else None
+        return locate(lambda copies: _box(system, wave.tiled(copies)), given, near, rtol, tol)
 
     def evaluate(
         self, system: System, wave: PartialWave, given: Array, root: Level, accuracy: Accuracy
@@ -138,11 +140,13 @@ class _Levels(Observable[Array, _Values]):
         energy = system.right.exact_level(
             wave, implicit(_mismatch, root.energy, (system, wave)), root.sheer
         )
-        scale = xp.fmax(abs(root.energy), root.kinetic)
+        threshold = xp.minimum(system.left.threshold(), system.right.threshold())
+        scale, binding = root.scale, stop_gradient(threshold) - root.energy
         shift = root.outside * stop_gradient(system.right).level_shift(root.energy) / scale
         walled = system.left.confines(root.energy) | system.right.confines(root.energy)
         doubt = flag(walled | (shift > xp.maximum(VISIBLE, accuracy.tol)), Status.TRUNCATED)
-        return Outcome(_Values(energy, shift), _Values(scale, None), root.status, doubt=doubt)
+        outcome = Outcome(_Values(energy, shift), _Values(scale, None), root.status, doubt=doubt)
+        return judged_level(outcome, binding, accuracy.tol, self.share)
 
 
 def _in_order(energy: Array, fixed: Array, n: Array, wave: PartialWave, ok: Array) -> Array:
@@ -181,7 +185,7 @@ def _levels_job(domain: Domain, options: Options, n: ArrayLike, l: ArrayLike) ->
     def highest() -> float:
         plain, rough = replace(domain.without_derivatives(), change=None), _ROUGH_TOL
         own = options._replace(tol=rough, throw=False)
-        with fitting_mode.noting():
+        with fitting_mode.noting(), muted():
             answer = solve(_levels_job(plain, own, *stop_gradient((n, l))), own)
         return float(np.max(answer.values.energy, where=answer.ok, initial=-np.inf))
 
@@ -213,9 +217,9 @@ def _coupled_domain(problem: Coupled, l: ArrayLike, solver: str) -> Domain:
 
 def _coupled_levels(problem: Coupled, n: ArrayLike, l: ArrayLike, options: Options) -> BoundStates:
     job = _levels_job(_coupled_domain(problem, l, "bound_states"), options, n, 0)
-    answer, domain = solve(job, options), job.domain
+    answer, domain = solve_levels(job, options), job.domain
     nodes, level = job.inputs.given, answer.measured.root
-    _warn_of_shift(level.shift, answer.ok, options)
+    _warn_of_shift(level.shift + level.uncoupling, answer.ok, options)
     kept = answer.kept(Kept(sample(domain, answer.grid, 2, False), nodes, level, answer.ok))
     energy = _in_order(answer.values.energy, level.energy, nodes, PartialWave(), answer.ok)
     return CoupledStates(answer.shown(energy), kept, **answer.common(answer.errors.energy))
@@ -259,7 +263,7 @@ def bound_states(
         return _coupled_levels(problem_or_line, n, l, coupled_options(method, tol, grid, throw))
     options = options_of(method, tol, grid, throw)
     job = _levels_job(_real_domain(problem_or_line, "bound_states"), options, n, l)
-    answer, (wave, nodes) = solve(job, options), job.inputs
+    answer, (wave, nodes) = solve_levels(job, options), job.inputs
     (energy, shift), level = answer.values, answer.measured.root
     _warn_of_shift(shift, answer.ok, options)
     kept = wavefunctions.remember(job.domain, answer.grid, wave, nodes, level, answer.ok)
@@ -290,9 +294,7 @@ class _Count(Observable[Array, _Number]):
         endless = (highest < box.right.threshold()) & (given > highest)
         below = xp.minimum(given, box.right.level_range(wave, xp.where(endless, 0, MAX_N))[1])
         below, status = within_reach(box.equation, xp.minimum(below, box.threshold()))
-        count = xp.maximum(
-            xp.ceil(counting_phase(box, below[None]).angle[0] / np.pi - _MARGINAL), 0
-        )
+        count = xp.maximum(xp.ceil(counting_phase(box, below[None]).angle[0] / np.pi - MARGINAL), 0)
         status = first(flag(endless, Status.ENDLESS), box.status(below), status)
         return Outcome(_Number(count), _Number(1.0), status)
 
@@ -339,7 +341,7 @@ def _check_count(job: Job, count: Array) -> None:
         return
     longer = job._replace(domain=continued(tail))
     # A fit is not to take this grid for one of its model's.
-    with fitting_mode.noting(), warnings.catch_warnings(action="ignore"):
+    with fitting_mode.noting(), muted():
         again = solve(longer, Options(METHODS["cpm"], NOTICEABLE, None, False))
     if (again.ok & (count >= 0) & (again.values.states != count)).any():
         warn_of_cut(tail, "changes the number of states")
