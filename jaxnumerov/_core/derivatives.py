@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.core import Tracer, eval_jaxpr
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.extend.core import Jaxpr, subjaxprs
 
 from .arrays import Array, T, in_jax, is_complex, on_host, peek
 from .control import P, lenient
@@ -100,6 +101,24 @@ def _filled(leaves: list[Any], values: list[Array]) -> list[Any]:
     return [next(rest) if x is _GAP else x for x in leaves]
 
 
+def _has_reverse_rule(jaxpr: Jaxpr) -> bool:
+    return any(x.primitive.name == "custom_vjp_call" for x in jaxpr.eqns) or any(
+        map(_has_reverse_rule, subjaxprs(jaxpr))
+    )
+
+
+def _with_forward_mode(function: Callable[[list[Array]], T]) -> Callable[[list[Array]], T]:
+    """For a user's `custom_vjp`. Its pullback is linear, so the pullback of that is forward mode."""
+    forward = jax.custom_jvp(function)
+
+    @forward.defjvp
+    def rule(primals: Any, tangents: Any) -> tuple[T, T]:
+        value, pullback = jax.vjp(function, *primals)
+        return value, jax.vjp(pullback, jax.tree.map(jnp.zeros_like, value))[1](tangents)[0]
+
+    return forward
+
+
 def opened(make: Callable[[], T]) -> tuple[Callable[[list[Array]], T], list[Array]]:
     """`make` as a function of the tracers that it closes over, and those.
 
@@ -120,7 +139,7 @@ def opened(make: Callable[[], T]) -> tuple[Callable[[list[Array]], T], list[Arra
         results = eval_jaxpr(jaxpr, _filled(constants, parameters))
         return seen[1].unflatten(_filled(seen[0], results))
 
-    return remake, tracers
+    return _with_forward_mode(remake) if _has_reverse_rule(jaxpr) else remake, tracers
 
 
 def directions(x: Array, change: Array) -> Iterator[tuple[np.ndarray, Array]]:

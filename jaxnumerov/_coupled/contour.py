@@ -9,8 +9,9 @@ import numpy as np
 from .._core.arrays import EPS
 from .._problems import Domain
 from .._problems.coupling import Contour
+from .._ranges.following import changes_at
 from .._ranges.scaling import TRIES, is_analytic, last_feature
-from .profile import in_parts, mixture, one_channel
+from .profile import in_parts, one_channel
 from .ranges import limits_of, tail_of
 from .system import equation_at
 
@@ -21,6 +22,8 @@ _TURN, _STEEPEST = 0.5, 0.75
 _LEEWAY, _DEPTH = 0.25, 16.0
 #: A finite r_max ends nothing if V there is below this fraction of the energy.
 _ENDED = 1e-13
+#: A change in V counts as this fraction of the energy at its largest, which makes no barrier.
+_CHANGE = 1e-3
 
 
 def contour_for(domain: Domain, guess: np.ndarray) -> Contour | None:
@@ -46,6 +49,8 @@ def contour_for(domain: Domain, guess: np.ndarray) -> Contour | None:
     )
     charge = 0.0 if channels.coulomb is None else abs(channels.coulomb).max() / kinetic
     strength = np.maximum(strength - 8 * EPS * charge / r, 0)
+    for change in abs(changes_at(domain, r)):
+        strength = strength + _CHANGE * abs(k).min() ** 2 * change / (change.max() or 1)
     if not strength.any():
         return Contour(first, 0.0, 0.0)
     if high < np.inf and strength[-1] > _ENDED * abs(k).min() ** 2:
@@ -65,5 +70,5 @@ def contour_for(domain: Domain, guess: np.ndarray) -> Contour | None:
     closed = np.sqrt(abs(excess).min() / kinetic) * np.cos(angle)
     length = _DEPTH / min(abs(k).min() * np.sin(0.8 * opening), closed)
     contours = (Contour(float(start * 1.4**i), float(length), float(angle)) for i in range(TRIES))
-    potential = one_channel(domain, mixture(channels)).potential
+    potential = one_channel(domain, channels.mixture()).potential
     return next((x for x in contours if x.start < high and is_analytic(potential, *x)), None)

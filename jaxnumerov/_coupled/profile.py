@@ -47,11 +47,7 @@ def one_channel(
 ) -> Domain:
     """The problem whose V is the sum of the elements of that of `domain`, with these `weights`."""
     assert (channels := domain.channels) is not None
-    shares = (
-        weights.ravel()
-        if channels.matrices is None
-        else (channels.matrices * weights).sum((1, 2, 3))
-    )
+    shares = channels.shares(weights)
 
     def potential(r: np.ndarray) -> np.ndarray:
         return in_parts(
@@ -62,13 +58,6 @@ def one_channel(
     return replace(domain, potential=potential, channels=None, coulomb=charge)
 
 
-def mixture(channels: Channels) -> np.ndarray:
-    """Weights with which no elements cancel but by chance. Those on the diagonal add up to 1."""
-    index = np.arange(channels.l.size * channels.size).reshape(-1, channels.size, channels.size)
-    weights = 1 + np.sqrt(index + 2) % 1
-    return weights / diagonal_of(weights).sum()
-
-
 class CoupledProfile(Profile):
     """`q` is the lowest adiabatic curve, with the thresholds and the centrifugal terms."""
 
@@ -76,7 +65,7 @@ class CoupledProfile(Profile):
         assert domain.channels is not None
         self.whole, self.channels = domain, few_blocks(domain.channels)
         self._tol, self._energies = tol, energies
-        super().__init__(one_channel(domain, mixture(domain.channels), self.path), tol)
+        super().__init__(one_channel(domain, domain.channels.mixture(), self.path), tol)
         self.regular = False
 
     def path(self, t: np.ndarray) -> np.ndarray:
@@ -103,14 +92,16 @@ class CoupledProfile(Profile):
         return [x for x, size in zip(found, sizes, strict=True) if x.jump or size < WALL / 2]
 
     def _curves(self, x: np.ndarray) -> np.ndarray:
-        """(points, blocks, N + 1) the adiabatic curves, and then the largest element of V."""
+        """(points, blocks, N + 1) the adiabatic curves, and then the largest element of V with its change."""
 
         def curves(r: np.ndarray, values: np.ndarray) -> np.ndarray:
             w, strength = equation_at(self.channels, self.whole.kinetic, r, np.nan_to_num(values))
             return np.concatenate([eigenvalues(np.real(w)), strength[..., None]], axis=-1)
 
         found = in_parts(self.whole, self.path(x * self.length), curves)
-        return np.clip(found * self.length**2, -WALL, WALL)
+        found = found * self.length**2
+        found[..., -1] += abs(self.change(x))[:, None]
+        return np.clip(found, -WALL, WALL)
 
     def _nearest(self) -> float:
         """How near to the origin a start must be. It errs by r²·V/kinetic, on a small wave."""

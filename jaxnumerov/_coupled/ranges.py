@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from .._core.linear import diagonal_of, eigenvalues
 from .._driver.arguments import Options
 from .._driver.ranges import cuts_for, known_values
 from .._problems import Domain
-from .._problems.domain import Cut
+from .._problems.domain import Cut, Reach
 from .._ranges import reach
 from .._ranges.asymptote import Asymptote, NoLimit, asymptote
 from .._ranges.closed import Closed, closed
-from .profile import in_parts, mixture, one_channel
+from .._ranges.following import with_changes
+from .profile import in_parts, one_channel
 from .system import equation_at
 
 #: What is left of the coupling far out, or of its 1/r term, in proportion to the diagonal.
@@ -30,15 +32,14 @@ _FURTHER = 1.25
 def tail_of(domain: Domain) -> Asymptote:
     """That of all elements together."""
     assert domain.channels is not None
-    tail = asymptote(one_channel(domain, mixture(domain.channels)), 1)
+    tail = asymptote(one_channel(domain, domain.channels.mixture()), 1)
     return tail._replace(size=tail.size * 2 * domain.channels.size**0.5)
 
 
-def _far_matrix(domain: Domain, values: Array, what: str, scale: Array) -> Array:
-    """(blocks, N) the diagonal of V's limit or 1/r term. Nothing else may be left of it."""
+def _require_diagonal(domain: Domain, values: Array, what: str, scale: Array) -> None:
+    """V's limit or 1/r term must be real, and couple no channels."""
     assert domain.channels is not None
-    matrix = domain.channels.potential(values)
-    known, size = peek(matrix), peek(scale)
+    known, size = peek(domain.channels.potential(values)), peek(scale)
     if known is not None and size is not None:
         rest = np.where(np.eye(domain.channels.size) > 0, np.imag(known), known)
         if abs(rest).max() > _UNCOUPLED * (abs(known).max() + abs(size).max()):
@@ -46,30 +47,36 @@ def _far_matrix(domain: Domain, values: Array, what: str, scale: Array) -> Array
                 f"The potential cannot be followed to +∞: its {what} couples the channels, or is "
                 "complex. Choose channels in which it is diagonal, or give a finite r_max."
             )
-    return xp.real(diagonal_of(matrix))
 
 
-def _close(domain: Domain, options: Options, planner: Callable[[float], reach.Planner]) -> Domain:
+def _closed(domain: Domain, cuts: Reach) -> Domain:
     """The limits of V's diagonal go into the thresholds, and its 1/r terms into `coulomb`."""
-    if (cuts := cuts_for(domain, options, planner)) is None:
-        return domain
     result, channels, cut = closed(domain, cuts, False), domain.channels, cuts[1]
     assert channels is not None and cut is not None and isinstance(result.potential, Closed)
     if cut.gauge is None:
         return replace(result, channels=channels._replace(coulomb=None))
-    side, typical = result.potential.far[0], domain.kinetic / cut.near**2 + abs(channels.thresholds)
-    limits = _far_matrix(domain, side.limit[..., 0], "limit", typical)
-    charges = (
-        _far_matrix(domain, side.charge[..., 0], "1/r term", typical * cut.near)
-        if cut.charged
-        else None
-    )
+    side = result.potential.far[0]
+    limits = xp.real(channels.diagonal(side.limit[..., 0]))
+    charges = xp.real(channels.diagonal(side.charge[..., 0])) if cut.charged else None
     return replace(
         result,
         potential=replace(result.potential, offset=side.limit),
         channels=channels._replace(thresholds=channels.thresholds + limits, coulomb=charges),
         coulomb=None,
     )
+
+
+def _close(domain: Domain, options: Options, planner: Callable[[float], reach.Planner]) -> Domain:
+    if (cuts := cuts_for(domain, options, planner)) is None:
+        return domain
+    result, channels, cut = domain.after(partial(_closed, cuts=cuts)), domain.channels, cuts[1]
+    assert channels is not None and cut is not None and isinstance(result.potential, Closed)
+    side, typical = result.potential.far[0], domain.kinetic / cut.near**2 + abs(channels.thresholds)
+    if cut.gauge is not None:
+        _require_diagonal(domain, side.limit[..., 0], "limit", typical)
+    if cut.charged:
+        _require_diagonal(domain, side.charge[..., 0], "1/r term", typical * cut.near)
+    return result
 
 
 def limits_of(domain: Domain, tail: Asymptote) -> np.ndarray:
@@ -92,7 +99,8 @@ def _for_waves(
     excess = np.subtract.outer(energy[np.isfinite(energy)], thresholds)
     if not (np.real(excess) > 0).any():
         return tail, reach.Span(0.0)
-    k = np.sqrt(excess[np.real(excess) > 0] / kinetic)
+    k, highest = np.sqrt(excess[np.real(excess) > 0] / kinetic), np.nanmax(np.real(energy))
+    tail = with_changes(domain, tail, highest, partial(reach.require_scattering, domain))
     slowest, fastest, l = abs(k).min(), abs(k).max(), float(domain.channels.l.max())
     # The fold keeps the phases, but not the coupling between waves that are nearly in step.
     gap = np.diff(thresholds).min(initial=np.inf) / (2 * kinetic * fastest) * tail.distance
@@ -117,7 +125,9 @@ def for_length(domain: Domain, options: Options, channel: int) -> Domain:
     def planner(tol: float) -> reach.Planner:
         def plan(plain: Domain, _: int) -> Cut:
             tail = tail_of(plain)
-            waves = _for_waves(plain, limits_of(plain, tail)[0, channel : channel + 1], tol)[1]
+            threshold = limits_of(plain, tail)[0, channel : channel + 1]
+            waves = _for_waves(plain, threshold, tol)[1]
+            tail = reach.tail_for_length(plain, tail, float(threshold[0]))
             # Round-off in r - a grows with the range, so a slow tail is folded in.
             folded = tail.smooth and not tail.charge
             own = reach.span_of_length(plain, tail, 30 * tol, False, folded)
@@ -201,6 +211,7 @@ def for_levels(
             if not (whole.confining or tail.confining):
                 top = min(level, tail.limit.real) + shift
                 level = min(level, _level_above(plain, whole, last, top) - shift)
+            tail, level = reach.tail_for_levels(plain, tail, level, highest, shift)
             return _shortened(reach.cut_for_states(alone, tail, level, tol), level, tail)
 
         return plan

@@ -10,9 +10,10 @@ from numpy.polynomial import legendre
 from .._core.arrays import Array
 from .._core.linear import diagonal_of
 from .._grids.grid import Grid, Segment, Segments
-from .._grids.needs import Waves, depths
+from .._grids.needs import Waves
 from .._methods.base import Mesh, Method, Resolution
-from .._methods.channels import DEPTH, NEGLIGIBLE, NODES, POINTS, ROUGH, TO_SERIES, series_of
+from .._methods.channels import APART, DEPTH, NEGLIGIBLE, NODES, POINTS, ROUGH, TO_SERIES, series_of
+from .._ranges.probes import depths
 from .profile import CoupledProfile, in_parts, values_at
 from .system import equation_at
 
@@ -78,6 +79,9 @@ def _errors(
     r, values, rims = r[:NODES], values[:NODES], values[NODES:]
     misfit = abs(channels.potential(np.tensordot(_TO_RIMS, values, 1) - rims)).max((-1, -2)).sum(0)
     w, strength = equation_at(channels, domain.kinetic, r, values)
+    change = profile.change((low + (high - low) * POINTS[:, None]).ravel()) / profile.length**2
+    change = change.reshape(*r.shape, 1)
+    w, strength = w + change[..., None, None] * channels.generic_matrices(), strength + abs(change)
     w = w + latent * strength[..., None, None] * (1 - np.eye(channels.size))
     series = series_of(w * length[..., None, None] ** 2, strength.max(0) * abs(length) ** 2)
     # The terms are largest at the energy where Z is nearest to 0.
@@ -116,6 +120,10 @@ def _limits(waves: Waves, profile: CoupledProfile) -> np.ndarray:
         alive, least, needs.dense * np.minimum((rate - lowest) / steepest, 1e3 / profile.scale())
     )
     least = np.maximum(least, _FEWEST * waves.sharpness() * alive)
+    # Channels that V leaves apart have no derivative by their coupling, unless sectors are short.
+    gap, change = curves[:, -1] - curves[:, 0], abs(profile.change(x))
+    latent = (profile.coupling - change < 10 * NEGLIGIBLE * gap) & (change > NEGLIGIBLE * gap)
+    least = np.maximum(least, alive * latent * np.sqrt(1.5 * gap / APART))
     if needs.dense:
         top = max(energies.max(), needs.reach * profile.strength)
         least = np.maximum(least, np.sqrt(np.maximum(top - profile.q, 0)) / _DENSE)

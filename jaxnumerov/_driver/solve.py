@@ -15,7 +15,6 @@ from .._core.control import stop_gradient
 from .._core.derivatives import nan_where
 from .._core.status import FINE, SolveError, Status, failure, first, warn
 from .._grids.grid import Grid, closure, equal_steps, signature
-from .._grids.needs import Needs
 from .._grids.profile import Profile
 from .._grids.varying import profile_of
 from .._methods.base import Method
@@ -55,6 +54,8 @@ class Job(NamedTuple):
     remembered: dict[str, Any] | None = None
     #: An absolute error of each element that the check cannot see.
     unseen: Array | None = None
+    #: The levels, if a first solve has found them.
+    levels: np.ndarray | None = None
 
 
 class Answer(NamedTuple, Generic[Values]):
@@ -147,15 +148,6 @@ def _jumps(profile: Profile) -> str:
     return f"{what} jumps at {listed}, which is not among the breakpoints." if places else ""
 
 
-def _at_levels(needs: Needs, measured: Measured) -> Needs:
-    """WKB may be far off near a threshold, and a change that grows outward shows where a state ends."""
-    levels = np.asarray(measured.values.energy)[measured.status == 0]
-    if not levels.size:
-        return needs
-    reach = max(needs.reach, needs.energies.max())
-    return needs._replace(energies=np.quantile(levels, [0, 0.5, 1]), reach=reach)
-
-
 def _chooser(
     solver: Solver, job: Job, inputs: Inputs, valid: np.ndarray, tol: float
 ) -> Callable[[float], tuple[Grid, Measured]]:
@@ -172,8 +164,10 @@ def _chooser(
     *parameters, l = parameters_of(job.domain, job.inputs)
     needs = solver.observable.needs(profile, *inputs)
     if parameters and job.domain.traced and not job.observable.counts:
-        if job.observable.bound:
-            needs = _at_levels(needs, choose(solver, profile, needs, inputs, tol)[1])
+        if job.levels is not None and job.levels.size:
+            # WKB may be far off near a threshold, and a change that grows outward shows that.
+            reach = max(needs.reach, needs.energies.max())
+            needs = needs._replace(energies=np.quantile(job.levels, [0, 0.5, 1]), reach=reach)
         domain = with_planned_change(solver.domain, profile, needs)
         profile = solver.observable.profile(domain, tol, *inputs)
     # A change in l is one in an inverse square, which is singular at the origin.

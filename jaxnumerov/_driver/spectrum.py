@@ -14,7 +14,7 @@ import numpy as np
 
 from .._core import fitting_mode
 from .._core.arrays import Array, in_jax, peek, xp
-from .._core.status import Status, first, flag
+from .._core.status import Status, first, flag, muted
 from .arguments import Options, elements_of, index_argument
 from .observable import Outcome, Values
 from .solve import Answer, Job, solve
@@ -108,18 +108,13 @@ def solve_levels(job: Job, options: Options, moved: Callable[..., Any] = np.add)
     if not (chosen and (job.domain.traced or in_jax(job.inputs))) or 0 in job.elements.shape:
         return solve(job, options)
     assert options.tol is not None
-    # Derivatives that compile are too costly to take twice.
-    compiles = not job.observable.duals
-    # A fit is to note one grid for each call.
-    with fitting_mode.noting():
-        answer = solve(_plain(job) if compiles else job, options)
+    # A fit is to note one grid for each call, and a user to see each warning once.
+    with fitting_mode.noting(), muted():
+        answer = solve(_plain(job), options)
         for share in _shares(answer, _gaps(job, options, answer, moved), options.tol):
             finer = job._replace(observable=replace(job.observable, share=share))
-            other = solve(_plain(finer) if compiles else finer, options._replace(throw=False))
+            other = solve(_plain(finer), options._replace(throw=False))
             if np.array_equal(other.ok, answer.ok):
-                job, answer = finer, other
+                job = finer
                 break
-        if compiles:
-            answer = solve(job, options)
-    fitting_mode.note(answer.grid)
-    return answer
+    return solve(job._replace(levels=np.asarray(answer.values.energy)[answer.ok]), options)

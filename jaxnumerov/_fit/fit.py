@@ -77,8 +77,14 @@ def _checked(
     search: Search, x: np.ndarray, shape: tuple[int, ...]
 ) -> tuple[np.ndarray, tuple[Any, ...]]:
     """The prediction with every tolerance checked, and the grids that its solvers chose."""
+
+    def predicted(x: Any) -> Any:
+        with fitting_mode.planning():
+            return search.objective.model(search.objective.params(x))
+
+    # The grids must follow the change in V too, since a parameter may start from 0.
     with fitting_mode.noting() as grids:
-        prediction = search.objective.model(search.objective.params(x))
+        prediction = jax.vjp(predicted, x)[0]
     prediction = np.asarray(as_float(fetched(prediction), "The model's value", allow_complex=True))
     if prediction.shape != shape:
         raise ValueError(f"The model returns shape {prediction.shape}, but data has {shape}.")

@@ -39,7 +39,7 @@ _AT_END = np.stack([np.ones(NODES), _SLOPE.sum(0)])
 STEEPEST = 18.0
 #: Two channels are taken as uncoupled if all of V is below this fraction of the gap between them,
 #: and that gap in Z is above that. The series in their gap need then not converge.
-NEGLIGIBLE, _APART = 1e-13, 1.0
+NEGLIGIBLE, APART = 1e-13, 50.0
 #: Where W changes by more than this, it is no perturbation, and the solution has to be negligible.
 ROUGH = 60.0
 
@@ -87,7 +87,7 @@ def series_of(w: Array, strength: Array) -> Series:
     size = w.shape[-1]
     mean = _applied(TO_SERIES[:1], diagonal_of(w))[0]
     gaps = mean[..., None, :] - mean[..., None]
-    apart = abs(stop_gradient(gaps)) > xp.maximum(strength[..., None, None] / NEGLIGIBLE, _APART)
+    apart = abs(stop_gradient(gaps)) > xp.maximum(strength[..., None, None] / NEGLIGIBLE, APART)
     change = xp.where(apart, 0, w - diagonal(mean))
     extent = abs(stop_gradient(change)).max(0).sum(-1).max(-1)
     rough = extent > ROUGH

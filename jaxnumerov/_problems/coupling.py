@@ -65,12 +65,16 @@ class Channels(NamedTuple):
             weights.ravel() if self.matrices is None else (self.matrices * weights).sum((1, 2, 3))
         )
 
+    def generic_matrices(self) -> np.ndarray:
+        """(blocks, N, N) symmetric ones that couple all channels, with eigenvalues of about 1."""
+        weights = self.mixture() * len(self.l)
+        return (weights + weights.swapaxes(1, 2)) / 2
+
     def with_generic_terms(self, count: int) -> "Channels":
-        """With more terms, whose matrices couple all channels."""
+        """With more terms, which have those matrices."""
         assert self.matrices is not None
-        weights = self.mixture() * self.l.size
-        added = np.broadcast_to((weights + weights.swapaxes(1, 2)) / 2, (count, *weights.shape))
-        return self._replace(matrices=xp.concatenate([self.matrices, added / self.size**0.5]))
+        added = np.stack([self.generic_matrices()] * count)
+        return self._replace(matrices=xp.concatenate([self.matrices, added]))
 
     def blocks(self, index: Array) -> "Channels":
         def take(x: Array | None, axis: int = 0) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 from .._core.arrays import EPS, Array, Value, xp
 from .._core.control import stop_gradient
 from .._problems import Domain
+from .following import changes_at
 from .probes import Probes
 
 #: The rungs in an octave, which show a feature as narrow as 1/1,000 of its distance; the octaves;
@@ -85,7 +86,5 @@ class Beyond(NamedTuple):
 def landmarks_beyond(domain: Domain, sign: int, start: float) -> list[float]:
     """Where V or its change has a feature beyond the distance `start`, without derivatives."""
     ladder = Beyond.of(domain, sign, start, np.zeros(()))
-    rows = [ladder.probes.potential[None]]
-    if domain.change is not None and domain.change.parameters:
-        rows.append(ladder.probes.changes(domain)[0])
+    rows = [ladder.probes.potential[None], changes_at(domain, np.asarray(ladder.probes.x))]
     return ladder.landmarks(np.concatenate(rows) / ladder.probes.weight).tolist()

@@ -5,6 +5,7 @@ As in `reach`, these estimates only have to be about right, since `error` measur
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from .._core.arrays import EPS
@@ -23,6 +24,9 @@ _DEPTH, _STEADY = 60.0, 1e-28
 _REMOTE, _LEAST_DECAY = 2.0**22, 10.0
 #: A continuation must meet the function to this fraction, beyond its round-off.
 _FAITHFUL = 1e-11
+#: The share of a function that its change has when a flank is planned. Its square is below the
+#: fraction above, so a change in a power still looks like a power.
+_CHANGE = 1e-6
 #: V is a wall, and needs no flank, where d²·V/kinetic is above this.
 _WALL = 100.0
 #: The unit of x is not known, so an infinite line is sampled from this distance up to 2 to that
@@ -46,6 +50,28 @@ def _samplers(domain: Domain, side: Side) -> list[_Sampler]:
         lambda d, f=f: np.asarray(evaluate(f, side.anchor + side.sign * d))
         for f in functions_of(domain)
     ]
+
+
+def _samplers_with_change(domain: Domain, side: Side) -> list[_Sampler]:
+    """Towards a finite end, each function with a little of its change, which may be singular there."""
+    samplers, change = _samplers(domain, side), domain.change
+    if change is None or not change.parameters:
+        return samplers
+    marks = np.maximum(side.width * np.array([1, 0.1, 1e-9]), 64 * EPS * abs(side.anchor))
+    v, kinetic, weight = (abs(at(marks)[0]) for at in samplers)
+
+    def moved(index: int, at: _Sampler, size: float) -> _Sampler:
+        def rows(d: np.ndarray) -> np.ndarray:
+            return jax.tree.leaves(change(side.anchor + side.sign * d))[index]
+
+        # Each direction is made positive at the end, so that it cannot tip a critical V over.
+        known = rows(marks)
+        amounts = _CHANGE * size * np.where(known[:, 2] < 0, -1, 1)
+        amounts = amounts / np.where(known[:, :2].any(1), abs(known[:, :2]).max(1), np.inf)
+        return lambda d: at(d) + amounts @ rows(d)
+
+    sizes = [v + kinetic / side.width**2, kinetic, weight][: 3 if domain.medium else 1]
+    return [*map(moved, range(3), samplers, sizes), *samplers[len(sizes) :]]
 
 
 def _room(domain: Domain, index: int) -> float:
@@ -97,7 +123,7 @@ def is_degenerate(domain: Domain, index: int) -> bool:
 
 def _is_singular(domain: Domain, index: int, width: float) -> bool:
     side = side_of(domain, index, width)
-    potential, *medium = _samplers(domain, side)
+    potential, *medium = _samplers_with_change(domain, side)
     d = np.maximum(width * 2.0 ** -np.array([12, 20, 28]), 64 * EPS * abs(side.anchor))
     v, kinetic = potential(d), medium[0](d) if domain.medium else domain.kinetic
     strength, rise = v * d * d / kinetic, abs(np.diff(v))
@@ -198,7 +224,7 @@ def _keeps_condition(domain: Domain, index: int, ray: Ray) -> bool:
 
 
 def _towards_singular(domain: Domain, side: Side) -> tuple[Ray, tuple[Extension | None, ...]]:
-    d, samplers = side.width * _octaves(0, -_OCTAVES), _samplers(domain, side)
+    d, samplers = side.width * _octaves(0, -_OCTAVES), _samplers_with_change(domain, side)
     extensions, values = tuple(_extension(at, side) for at in samplers), []
     for at, extension in zip(samplers, extensions, strict=True):
         near = np.zeros(0) if extension is None else d[d < extension.start]

@@ -24,7 +24,6 @@ def with_changes(
     domain: Domain,
     tail: Asymptote,
     energy: float,
-    l: float,
     require: Callable[[Asymptote], object] | None = None,
 ) -> Asymptote:
     """`tail` with that of each change in V, at the size that turns a wave by a radian.
@@ -38,7 +37,7 @@ def with_changes(
     used = (d >= tail.distance[0]) & (d <= tail.distance[-1])
     probes = Probes.of(domain, x[used])
     changes, d = probes.changes(domain), d[used]
-    presence = Presence.of(domain, probes._replace(x=d), energy, l, (-1,) if require else ())
+    presence = Presence.of(domain, probes._replace(x=d), energy, 0.0, (-1,) if require else ())
     unit = np.asarray(probes.kinetic / probes.weight)
     for row in np.asarray(presence.in_q(probes, *changes)) * unit:
         try:
@@ -54,3 +53,10 @@ def with_changes(
             phase = float(presence.size(rest / unit, FAINTEST))
             tail = _merged(tail, own, 1 / phase if phase > 1e-200 else 0.0)
     return tail
+
+
+def changes_at(domain: Domain, x: np.ndarray) -> np.ndarray:
+    """(directions, points) the change in V, each in units of its own; no rows if there is none."""
+    if domain.change is None or not domain.change.parameters:
+        return np.zeros((0, len(x)))
+    return np.asarray(Probes.of(domain, x).changes(domain)[0])

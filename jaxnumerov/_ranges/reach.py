@@ -207,9 +207,7 @@ def for_waves(energy: np.ndarray, l: float, tol: float, growing: bool = False) -
             return cut_at(domain, tail, Span(0.0))
         fastest, strength = abs(k).max(), tail.size * tail.distance**2 / kinetic
         slow = tail.power < np.inf
-        tail = with_changes(
-            posed, tail, np.real(valid).max(), 0.0, partial(require_scattering, domain)
-        )
+        tail = with_changes(posed, tail, np.real(valid).max(), partial(require_scattering, domain))
         folded = tail.smooth and domain.spin_orbit is None
         cut = cut_at(domain, tail, span_of_waves(tail, kinetic, k, l, tol, growing, folded), folded)
         if slow and -2 * np.imag(k).min() * cut.far > _MOST_GROWTH:
@@ -247,7 +245,7 @@ def tail_for_length(domain: Domain, tail: Asymptote, threshold: float) -> Asympt
             raise change.refuse("a scattering length is not smooth in a charge at 0")
         _require_length(domain, change._replace(charge=tail.charge))
 
-    return with_changes(domain, tail, threshold, 0.0, require)
+    return with_changes(domain, tail, threshold, require)
 
 
 def span_of_length(
@@ -314,18 +312,23 @@ def cut_for_states(domain: Domain, tail: Asymptote, energy: float, tol: float) -
 
 
 def tail_for_levels(
-    domain: Domain, tail: Asymptote, energy: float, highest: Callable[[], float] | None
+    domain: Domain,
+    tail: Asymptote,
+    energy: float,
+    highest: Callable[[], float] | None,
+    threshold: float = 0.0,
 ) -> tuple[Asymptote, float]:
     """`tail` with its changes, and an energy above the levels.
 
     A change that never dies away is followed for as far as the states reach. If WKB cannot tell
-    that, `highest` solves for them.
+    that, `highest` solves for them. The `tail` and the energies here count from the `threshold` of a
+    channel.
     """
     limit = tail.limit.real
     if highest is not None:
-        tail = with_changes(domain, tail, min(energy, limit), 0.0)
+        tail = with_changes(domain, tail, min(energy, limit) + threshold)
         if tail.alone is not None and np.isinf(tail.size[-1]) and not energy < limit:
-            energy = highest()
+            energy = highest() - threshold
             if not -np.inf < energy < limit:
                 return tail.alone, np.inf
             energy += _HEADROOM * (limit - energy)

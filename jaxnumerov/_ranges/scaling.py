@@ -18,6 +18,7 @@ from .._problems.functions import values_at
 from .._special.gauss import NODES, POINTS, TO_LEGENDRE, WEIGHTS
 from .asymptote import NoLimit, asymptote, sampled_side
 from .closed import Closed
+from .following import changes_at, with_changes
 
 #: The share of ∮|V| that ∮V may have, the panels on each side, and the starts that are tried.
 _ANALYTIC, _PANELS, TRIES = 1e-10, 48, 8
@@ -90,10 +91,11 @@ def _limit(domain: Domain, sign: int, guess: np.ndarray) -> tuple[complex, bool]
     if tail.confining:
         return np.inf, False
     k = np.sqrt((guess - tail.limit) / domain.kinetic)
+    tail = with_changes(domain, tail, np.real(guess).max())
     extent = tail.beyond(tail.size > 1e-16 * domain.kinetic * abs(k).min() ** 2)
     ended = tail.size[tail.distance > extent / 2][:1].sum() < 1e-200
     broad = -2 * np.imag(k).min() * extent > _GROWTH and not (ended and not tail.charge)
-    return tail.limit, tail.power < np.inf or bool(broad)
+    return tail.limit, tail.power < np.inf or np.isinf(extent) or bool(broad)
 
 
 def _edges(q: _Function, potential: _Function, start: float, angle: float) -> np.ndarray | None:
@@ -139,6 +141,8 @@ def _scaling(
     nearest = d[(d * np.sqrt(abs(own).max(0)) > 0.5).argmax()]
     places += [d[(barrier | unsteady).any(0)].max(initial=0)]
     places += [last_feature(d, values / domain.kinetic, abs(own).min(0))]
+    changes = changes_at(domain, sign * d)[:, d * abs(own).min(0) ** 0.5 < _MOST_RADIANS]
+    places += [last_feature(d[: len(row)], row, 0.0) for row in changes]
     first = 1.05 * float(max(nearest, *places))
     k = np.sqrt(-own[:, min(int(np.searchsorted(d, first)), len(d) - 1)])
     if not first * abs(k).max() < _MOST_RADIANS:
