@@ -57,6 +57,23 @@ def test_cross_validation():
     assert chosen == [9, 3, 3]
 
 
+@pytest.mark.parametrize(
+    "tail",
+    [
+        [2, 2.25, 2.5, 3, 3.5, 4, 5, 6, 8, 10],
+        [2.1, 2.3, 2.5, 2.8, 3.1, 3.5, 4, 4.5, 5, 6, 7, 8],
+    ],
+)
+def test_a_sparse_tail_neither_spoils_the_well_nor_adds_one(tail):
+    """Morse's levels. The cubic is 0.04 off at the bottom, and degree 9 can dig a false well."""
+    r, n = np.r_[np.linspace(0.8, 1.95, 24), tail], np.array([0, 5, 12, 18, 21])
+    values = 30000 * (1 - np.exp(-1.8 * (r - 1.3))) ** 2 - 30000
+    curve = Tabulated(r, values, left="wall", right="power", limit=0.0, degree="auto")
+    found = jn.bound_states(jn.Radial(curve, kinetic=18.73), n).energy
+    exact = -((30000**0.5 - 1.8 * 18.73**0.5 * (n + 0.5)) ** 2)
+    assert (abs(np.asarray(found) - exact) < [1e-3, 1e-3, 0.05, 0.05, 0.5]).all()
+
+
 def test_sparse_rows_keep_the_cubic():
     assert (
         Tabulated(*jn.read_table(outside_data("BeH_koput2011_potential.dat")), degree="auto").degree

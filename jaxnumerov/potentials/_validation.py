@@ -10,6 +10,11 @@ from ._bspline import knots_of
 _FOLDS = 5
 #: The degrees to choose from. A higher one must predict this many times better.
 _DEGREES, _GAIN = (3, 5, 7, 9), 1.5
+#: The weight of a false feature beside the residuals. On 2,100 tables of known curves, with seven
+#: kinds of spacing, any from 0.1 to 1 chose equally well.
+_FALSE_FEATURE = 0.5
+#: Where such features are looked for. A spline has at most a few turns between two rows.
+_WITHIN_A_GAP = (np.arange(8) + 0.5) / 8
 #: A level's error over the mean of the residuals, which is what a smooth curve adds up to, and over
 #: their sum in quadrature, which is what noise does. `experiments/tables.py` measures the coverage.
 _SYSTEMATIC, _RANDOM = 0.1, 2.5
@@ -33,16 +38,36 @@ def residuals(r: np.ndarray, values: np.ndarray, degree: int) -> np.ndarray:
     return np.pad(found[1:-1], 1, mode="edge")
 
 
+def _false_features(r: np.ndarray, values: np.ndarray, degree: int, rim: float) -> float:
+    """∫ height^(3/2) dr over the wells and barriers that the spline has and the data lack."""
+    # The cubic is limited, so that it has none.
+    if degree == 3:
+        return 0.0
+    gaps, signs = np.diff(r), np.pad(np.sign(np.diff(values)), 1, "edge")
+    low, high = np.minimum(values[:-1], values[1:]), np.maximum(values[:-1], values[1:])
+    turning = (signs[:-2] * signs[2:] < 0) | (signs[:-2] * signs[1:-1] < 0)
+    curve = spline(r, values, degree)(r[:-1] + gaps * _WITHIN_A_GAP[:, None])
+    heights = abs(curve - np.clip(curve, low, high))
+    return float((heights**1.5).mean(0) @ (gaps * (~turning & (low <= rim))))
+
+
 def best_degree(r: np.ndarray, values: np.ndarray) -> int:
-    """Judged on the rows that bound states reach: those below the lower rim of the well."""
+    """The degree that promises the smallest mean error in the levels below the well's lower rim.
+
+    A row's residual counts by its depth, since few levels reach the rows near the rim. Those rows
+    are often far apart too, and then say little about a spline that has them all. What that spline
+    does there is seen directly: a false feature counts by its height, times the share of the
+    levels that it could hold, which by WKB is its share of ∫√depth dr.
+    """
     bottom = int(values.argmin())
-    rims = [side.max() for side in (values[:bottom], values[bottom + 1 :]) if side.size]
-    inside = values <= min(rims)
-    inside[[0, -1]] = False
-    inside |= not inside.any()
+    rim = min(side.max() for side in (values[:bottom], values[bottom + 1 :]) if side.size)
+    depth = np.maximum(rim - values, 0)
+    weights = np.pad(depth[1:-1], 1) if depth[1:-1].any() else np.ones(len(r))
+    action = np.trapezoid(np.sqrt(depth), r) or np.inf
     best, least = _DEGREES[0], np.inf
     for degree in (d for d in _DEGREES if len(r) >= 2 * d + 2):
-        score = np.sqrt(np.mean(residuals(r, values, degree)[inside] ** 2))
+        score = np.average(abs(residuals(r, values, degree)), weights=weights)
+        score += _FALSE_FEATURE * _false_features(r, values, degree, rim) / action
         if _GAIN * score < least:
             best, least = degree, score
     return best
