@@ -14,6 +14,7 @@ import pytest
 import jaxnumerov as jn
 from jaxnumerov._core import arrays, status
 from jaxnumerov._core.derivatives import opened
+from jaxnumerov._problems.overflow import guarded
 from jaxnumerov.potentials import Gaussian, Tabulated
 
 from .support import ROOT, close, python
@@ -164,6 +165,16 @@ def test_gradients_leak_no_tracer(compiled):
     slope = jax.grad(lambda w: level(w, grid).energy)
     with jax.checking_leaks():
         close((jax.jit(slope) if compiled else slope)(1.3), 1, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_moving_point_leaks_no_tracer():
+    def value(x):
+        r = x * np.ones(2)
+        return guarded(lambda: r * r, r).sum()
+
+    with jax.checking_leaks():
+        assert jax.jit(jax.grad(value))(3.0) == 12
 
 
 def test_nothing_is_returned_in_single_precision():

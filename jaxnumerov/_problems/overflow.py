@@ -22,10 +22,13 @@ _STEP, _SMOOTH = 1e-6, 1e-3
 
 #: From parameters to values, with the points on their last axis.
 _Function = Callable[[list[Array]], Array]
+#: The index of the input that holds the points, or else their values if those are known. A rule
+#: outlives its trace, so it must not hold the tracer itself.
+_Points = int | np.ndarray | None
 
 
 def _slope(
-    function: _Function, r: Array, index: int, direction: np.ndarray, inputs: list[Array]
+    function: _Function, r: _Points, index: int, direction: np.ndarray, inputs: list[Array]
 ) -> Array:
     def along(x: Array) -> Array:
         return function([*inputs[:index], x, *inputs[index + 1 :]])
@@ -41,7 +44,8 @@ def _slope(
     difference = jnp.where(smooth, (up + down) / (2 * step), jnp.nan)
     # An infinite V is a wall, which does not move.
     slope = jnp.where(jnp.isfinite(slope), slope, jnp.where(jnp.isfinite(value), difference, 0))
-    known, places = (None, None) if staging() else (peek(slope), peek(r))
+    points = inputs[r] if isinstance(r, int) else r
+    known, places = (None, None) if staging() or points is None else (peek(slope), peek(points))
     if known is not None and places is not None and np.isnan(known).any():
         bad = places[np.isnan(known)[: len(places)]]
         raise failure(
@@ -53,8 +57,8 @@ def _slope(
     return slope
 
 
-def _guard(function: _Function, r: Array, pointwise: int | None) -> _Function:
-    """`pointwise` is the index of the input that holds r, if that is traced."""
+def _guard(function: _Function, r: _Points) -> _Function:
+    pointwise = r if isinstance(r, int) else None
 
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         inputs: list[Array] = [xp.asarray(x) for x in primals[0]]
@@ -65,10 +69,8 @@ def _guard(function: _Function, r: Array, pointwise: int | None) -> _Function:
                     [(np.ones(x.shape), change)] if index == pointwise else directions(x, change)
                 )
                 for direction, amount in moves:
-                    slope = partial(
-                        _slope, function, x if index == pointwise else r, index, direction
-                    )
-                    terms.append(_guard(slope, r, pointwise)(inputs) * amount)
+                    slope = partial(_slope, function, r, index, direction)
+                    terms.append(_guard(slope, r)(inputs) * amount)
         return guarded(inputs), sum(terms[1:], terms[0])
 
     guarded = with_rule(rule)(lambda inputs: function(inputs))
@@ -85,4 +87,4 @@ def guarded(sample: Callable[[], Array], r: Array) -> Array:
         <= FEW_PARAMETERS
     ):
         return sample()
-    return _guard(function, r if pointwise is None else np.zeros(0), pointwise)(inputs)
+    return _guard(function, peek(r) if pointwise is None else pointwise)(inputs)
