@@ -90,13 +90,14 @@ def rest_at_angles(
     """The fraction by which a `differential` cross section may still change, at each angle.
 
     `terms` are the integrated cross sections of the last partial waves. Each spreads over the
-    angles at most as the envelope of |Y_lm|², and its amplitude turns by θ from one to the next.
-    The waves cancel almost wholly at large angles, so there one that adds next to nothing to the
-    integral can outweigh the true amplitude.
+    angles at most as the envelope of |Y_lm|², and its amplitude turns by θ from one to the next,
+    or by π - θ for a part of S that alternates in sign, as a reflection does. The waves cancel
+    almost wholly at large angles, so there one that adds next to nothing to the integral can
+    outweigh the true amplitude.
     """
     size, ratio = (x[..., None] for x in _trend(terms))
     envelope = np.minimum((2 * last + 1) / (4 * np.pi), 1 / (np.pi**2 * abs(np.sin(angles))))
-    further = _further_terms(np.sqrt(ratio) * np.exp(1j * angles), last)
+    further = _further_terms(np.sqrt(ratio) * np.exp(1j * np.minimum(angles, np.pi - angles)), last)
     amplitude = np.sqrt(size * envelope / differential) * further
     return amplitude * (2 + amplitude)
 
