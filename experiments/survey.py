@@ -1,4 +1,7 @@
-"""Solve random problems at default settings, and compare each element with the oracle."""
+"""Solve random problems at default settings, and compare each element with an oracle.
+
+With `--suite identities`, compare it with the same problem posed in another way.
+"""
 
 import argparse
 import warnings
@@ -14,7 +17,7 @@ from scipy import optimize
 
 import jaxnumerov as jn
 
-from . import coupled_survey, line_survey, oracle
+from . import coupled_survey, identities, line_survey, oracle
 from .checks import Check, Random, between, checks
 from .oracle import Case
 
@@ -292,11 +295,24 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=600)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--kind", choices=sorted({x.__name__.strip("_") for x in _KINDS}))
+    parser.add_argument("--suite", choices=["oracles", "identities"], default="oracles")
+    kinds = {
+        "oracles": sorted({x.__name__.strip("_") for x in _KINDS}),
+        "identities": [*identities.KINDS],
+    }
+    parser.add_argument("--kind", choices=kinds["oracles"] + kinds["identities"])
+    parser.add_argument("--identity", choices=identities.IDENTITIES, help="try only this one")
+    parser.add_argument("--show", action="store_true", help="print each problem and both values")
     arguments, found = parser.parse_args(), []
-    for seed in track(
-        range(arguments.first_seed, arguments.first_seed + arguments.problems), "Solving"
-    ):
+    if arguments.kind not in (None, *kinds[arguments.suite]):
+        parser.error(f"the kinds of this suite are {', '.join(kinds[arguments.suite])}")
+    if arguments.suite == "oracles" and (arguments.identity or arguments.show):
+        parser.error("--identity and --show need --suite identities")
+    seeds = track(range(arguments.first_seed, arguments.first_seed + arguments.problems), "Solving")
+    if arguments.suite == "identities":
+        identities.run(seeds, arguments.kind, arguments.identity, arguments.show)
+        return
+    for seed in seeds:
         try:
             own = check(seed, arguments.kind)
         except (jn.SolveError, ValueError) as error:
