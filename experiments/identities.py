@@ -102,7 +102,7 @@ def _recorded(name: str, verdicts: list[Verdict]) -> Iterator[None]:
     except Exception as error:
         outcome = "refused" if isinstance(error, jn.SolveError | ValueError) else "crashed"
         summary = f"{type(error).__name__}: {' '.join(str(error).split())[:160]}"
-        verdicts.append(Verdict(name, outcome, summary, traceback.format_exc(-3)))
+        verdicts.append(Verdict(name, outcome, summary, traceback.format_exc()))
     finally:
         DURATIONS.reset(token)
         verdicts += [Verdict(name, "slow", f"a call of {x:.0f} s") for x in durations if x > SLOW]

@@ -32,7 +32,7 @@ QUICK = [
     ("coupled-length", "zero", 0),
     ("coupled-poles", "units", 0),
     ("rotor-s", "rotation", 0),
-    ("rotor-levels", "ends", 6),
+    ("rotor-levels", "ends", 25),
     ("rotor-length", "units", 0),
     ("rotor-poles", "zero", 0),
 ]
