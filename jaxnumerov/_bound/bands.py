@@ -38,7 +38,7 @@ from .monodromy import Band, Label, band_energy, locate_band
 #: Two levels are a pair, and share their derivatives, if they are within this many times `tol`. The
 #: errors of a true pair cannot split it by more, unless round-off does, which stays below that.
 _PAIRED, _LEAST_SPLIT = 2.0, 1e-12
-#: With no `tol` a level is still certified to this, and the unknown errors may split a pair by that.
+#: With no `tol` a level is still certified to this, and unknown errors may split a pair by that.
 _UNCHECKED, _UNCHECKED_SPLIT = 1e-9, 3e-8
 #: However loose `tol` is, those counts stay this near, where the grid still resolves them.
 _WIDEST = 1e-4

@@ -24,6 +24,7 @@ from .._core.sharding import gathered
 from .._core.status import MAX_N, VISIBLE, Status, first, flag, warn
 from .._coupled import levels as coupled
 from .._coupled import ranges as coupled_ranges
+from .._coupled import tails as coupled_tails
 from .._coupled.observable import coupled_options, require_own_l
 from .._coupled.system import sample
 from .._coupled.wavefunctions import Kept
@@ -220,6 +221,7 @@ def _coupled_count(problem: Coupled, below: ArrayLike, l: ArrayLike, options: Op
         "below", xp.minimum(as_float(below, "below"), 1e300), domain, positive=False
     )
     answer = solve(_job(coupled.Count(), domain, given, 0), options)
+    coupled_tails.check_count(domain, given.given)
     return jax.device_put(
         xp.where(answer.ok, answer.values.energy, -1).astype(int).reshape(answer.shape)
     )

@@ -83,7 +83,7 @@ def _excess(turns: tuple[Array, Array, Array], n: Array, phase: Array) -> Array:
 def locate_band(
     equation: Equation, label: Label, near: Band | None, rtol: Value, paired: Value, tol: Array
 ) -> Band:
-    """`rtol` is how closely to iterate, levels within `paired` count as equal, and `tol` is certified.
+    """Iterate to `rtol`, and certify the level to `tol`. Levels within `paired` count as equal.
 
     All three are relative.
     """

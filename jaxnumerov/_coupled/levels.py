@@ -137,7 +137,7 @@ class Level(NamedTuple):
     scale: Array
     #: From it up to the threshold.
     binding: Array
-    #: By how much of its scale r_max has moved it: through V's diagonal, and by ending the coupling.
+    #: The share of its scale by which r_max moves it: by the diagonal, and by ending the coupling.
     shift: Array
     uncoupling: Array
     edge: Array

@@ -176,7 +176,7 @@ def for_levels(domain: Domain, options: Options, n: Any = None, below: Any = Non
             # By the variational principle, no level lies above the same one of the lowest channel.
             alone, shift = (
                 one_channel(plain, np.diag(np.arange(channels.size) == index)[None] * 1.0),
-                channels.thresholds[0, index],
+                float(channels.thresholds[0, index]),
             )
             tail = asymptote(alone, 1)
             if not (whole.confining or tail.confining):

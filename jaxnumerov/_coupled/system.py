@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._chain import matrices as chain
-from .._core.arrays import Array, in_jax, record, repeat_last, static, xp
+from .._core.arrays import EPS, Array, in_jax, record, repeat_last, static, xp
 from .._core.control import jit, scan, stop_gradient
 from .._core.linear import diagonal, diagonal_of, symmetric, transposed
 from .._core.status import Status, first, flag
@@ -53,8 +53,13 @@ class Sectors(NamedTuple):
 def walled(values: Array) -> Array:
     """The (points, functions) `values`, scaled down together where any is above WALL."""
     infinite = xp.real(values) == np.inf
-    values = xp.where(infinite, WALL, values)
     size = stop_gradient(xp.where(xp.isfinite(values), abs(values), 0).max(-1, keepdims=True))
+    # A core that has overflowed still exceeds an attraction that has not.
+    wall = xp.clip(size, WALL * EPS, WALL**2) / EPS
+    values, size = (
+        xp.where(infinite, wall, values),
+        xp.where(infinite, wall, size).max(-1)[..., None],
+    )
     return values * (WALL / xp.maximum(size, WALL))
 
 

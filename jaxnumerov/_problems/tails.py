@@ -66,6 +66,13 @@ class Tail(NamedTuple):
         distance = self.length * _BEYOND
         return float(np.trapezoid(abs(self(distance)) * weight(distance), distance))
 
+    def action(self, energy: float, l: float) -> float:
+        """The radians through which a wave turns in the tail, at an `energy` from the limit."""
+        distance = self.length * _BEYOND
+        barrier = l * (l + 1) / (self.end + distance) ** 2
+        square = (energy - np.real(self(distance))) / self.kinetic - barrier
+        return float(np.trapezoid(np.sqrt(np.maximum(square, 0)), distance))
+
 
 def tail_of(domain: Domain, side: int = 1) -> Tail | None:
     """Beyond the right end, or for `side` 0 the left, less any declared Coulomb term."""

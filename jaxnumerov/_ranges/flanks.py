@@ -30,7 +30,7 @@ _WALL = 100.0
 _NEAREST, _FURTHEST = 2.0**-80, 120
 #: A distance of this fraction of an end's own position keeps half of the digits of a float.
 _RESOLVED = 2.0**-26
-#: A number of order 1 has reached its value at an end if the last step changes it by less than this.
+#: A number of order 1 has reached its value at an end if the last step changes it by less.
 _SETTLED = 1e-2
 
 _Sampler = Callable[[np.ndarray], np.ndarray]

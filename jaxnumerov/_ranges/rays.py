@@ -101,7 +101,7 @@ class Ray(NamedTuple):
         return self.rest - energy * self.rate
 
     def blur(self, energy: float) -> np.ndarray:
-        """The round-off in Z. At a threshold its two terms cancel, and far out only this is left."""
+        """The round-off in Z. At a threshold its terms cancel, and far out only this is left."""
         return _ROUNDING * abs(energy) * self.rate
 
     def allowed(self, energy: float) -> np.ndarray:

@@ -1,0 +1,222 @@
+"""Levels that are hard to trust: behind a core, in other units, at a threshold, and close together.
+
+Also the finite ends and the remote couplings of coupled channels.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import jaxnumerov as jn
+from experiments import coupled_oracle
+from jaxnumerov._bound import levels, monodromy
+from jaxnumerov._coupled import levels as coupled_levels
+
+from .support import close
+
+FLIP, OPPOSED = np.array([[0.0, 1.0], [1.0, 0.0]]), np.diag([1.0, -1.0])
+
+
+def molecular(mass):
+    return jn.units.kinetic(mass, length="angstrom", energy="cm-1")
+
+
+def weak_complex(unit=1.0, **ends):
+    """Like Ar-HCl. Its core is anisotropic."""
+
+    def term(a, b):
+        return lambda r: 130 * (a * (3.9 * unit / r) ** 12 - b * (3.9 * unit / r) ** 6)
+
+    rotor = {j: 10.44019 * j * (j + 1) for j in range(3)}
+    terms, kinetic = [term(1, 2), term(0.3, 0.3), term(0.4, 0.4)], molecular(18.932467) * unit**2
+    return jn.Rotor(terms, rotor, kinetic=kinetic, **ends).channels(0)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"unit": 1e-10}, {"r_min": 0.01, "r_max": 30.0}],
+    ids=["default", "metres", "finite"],
+)
+def test_levels_behind_a_core(options):
+    """The values are BOUND's."""
+    block, expected = weak_complex(**options), np.array([-114.8864207, -96.1980723, -85.8627967])
+    states = jn.bound_states(block, [0, 1, 2])
+    close(states.energy, expected, rtol=1e-8)
+    close(jn.count_states(block, expected[:, None] + [-1e-5, 1e-5]), [[0, 1], [1, 2], [2, 3]])
+    close(states.matrix_elements(), np.eye(3), atol=1e-8)
+
+
+def test_a_core_that_overflows_before_its_attraction():
+    terms = [
+        (np.array([[3.0, 1], [1, 1]]), lambda r: 400 * r**-18.0),
+        (np.eye(2), lambda r: -800 * r**-6.0),
+    ]
+    l, thresholds, fine = np.array([0, 1]), np.array([0, 10.0]), np.arange(0.74, 1.6, 0.04)
+    case = coupled_oracle.Channels(terms, l, thresholds, 0.7, 3.0, 0.1, breakpoints=(*fine,))
+    states = jn.bound_states(jn.Coupled(terms, l=l, thresholds=thresholds, kinetic=0.1), [0, 5])
+    close(states.energy, coupled_oracle.levels(case, -30.0)[[0, 5]], rtol=1e-9)
+
+
+def test_resonance_behind_a_core():
+    """The value is MOLSCAT's."""
+    terms = [([[400, 40], [40, 400]], lambda r: r**-12 - r**-6)]
+    pole = jn.poles(jn.Coupled(terms, l=[0, 0], thresholds=[0, 100], kinetic=molecular(20)), 42.839)
+    close(pole.energy.real, 42.8391455, rtol=1e-7)
+    close(pole.width, 1.5511e-4, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:V, kinetic or weight jumps")
+@pytest.mark.parametrize("unit", [1.0, 1e-10])
+def test_two_masses_in_any_unit(unit):
+    inner, outer = 3.80998 / 0.067, 3.80998 / 0.092
+
+    def even(energy):
+        k, kappa = np.sqrt(energy / inner), np.sqrt((0.3 - energy) / outer)
+        return inner * k * np.tan(50 * k) - outer * kappa
+
+    def steps(a, b):
+        return lambda x: np.where(abs(x) < 50 * unit, a, b)
+
+    well = jn.Line(steps(0.0, 0.3), kinetic=steps(inner * unit**2, outer * unit**2))
+    close(jn.bound_states(well, 0).energy, optimize.brentq(even, 0.01, 0.05, xtol=1e-15), rtol=1e-9)
+
+
+def test_a_singular_end_is_found_in_any_unit():
+    """Hulthén's ground state."""
+    line = jn.Line(lambda x: -5 / np.expm1(x / 1e-12), 0, kinetic=1e-24)
+    close(jn.bound_states(line, 0).energy, -4.0, rtol=1e-9)
+
+
+def test_a_resonance_at_the_threshold_is_no_level(method):
+    """Pryce's problem 60."""
+    line = jn.Line(lambda x: 3 * (x - 31) / (4 * (1 + x) * (4 + x) ** 2), 0, left=(5, 8))
+    states = jn.bound_states(line, [0, 1], method=method, throw=False)
+    assert states.status.tolist() == [jn.Status.OK, jn.Status.NO_LEVEL]
+    close(states.energy[0], -1.185214105, rtol=1e-9)
+
+
+def test_a_weakly_bound_state_is_a_level():
+    strength = 1e-5
+    line = jn.Line(lambda x: -strength * (strength + 1) / jnp.cosh(x) ** 2)
+    close(jn.bound_states(line, 0).energy, -(strength**2), rtol=1e-8)
+
+
+@pytest.mark.parametrize("error", [-1e-7, 1e-7])
+@pytest.mark.parametrize("kind", ["one channel", "coupled", "band"])
+def test_counts_refuse_a_root_that_the_check_confirms(kind, error, monkeypatch):
+    module, solve = {
+        "one channel": (levels, lambda: jn.bound_states(jn.Radial(lambda r: r * r), 1)),
+        "coupled": (coupled_levels, lambda: jn.bound_states(weak_complex(), 0)),
+        "band": (monodromy, lambda: jn.bands(jn.Periodic(jnp.cos, 2 * np.pi), 2, 1.0)),
+    }[kind]
+    newton = module.newton
+
+    def misled(*arguments, **options):
+        root = newton(*arguments, **options)
+        return root._replace(x=root.x * (1 + error))
+
+    monkeypatch.setattr(module, "newton", misled)
+    with pytest.raises(jn.SolveError) as caught:
+        solve()
+    assert caught.value.status == jn.Status.NO_ROOT
+
+
+@pytest.mark.slow
+def test_counts_certify_under_jit(monkeypatch):
+    def solve(strength, grid=None):
+        return jn.bound_states(jn.Line(lambda x: strength * x * x, -8.5, 8.5), [0, 1, 2], grid=grid)
+
+    grid, newton = solve(1.0).grid, levels.newton
+
+    def misled(*arguments, **options):
+        root = newton(*arguments, **options)
+        return root._replace(x=root.x + 1e-7 * jnp.array([-1, 0, 1]))
+
+    monkeypatch.setattr(levels, "newton", misled)
+    jax.clear_caches()
+    status = jax.jit(lambda strength: solve(strength, grid).status)(1.0)
+    jax.clear_caches()
+    assert status.tolist() == [jn.Status.NO_ROOT, jn.Status.OK, jn.Status.NO_ROOT]
+
+
+@pytest.mark.parametrize("strength", [1e-2, 1e-4])
+def test_derivatives_beside_a_narrow_gap(strength):
+    """Mathieu's series for b₂ and a₂, which are 8e-7 and 8e-11 of their energy apart."""
+
+    def edges(s):
+        return jn.bands(jn.Periodic(lambda x: s * jnp.sin(x) ** 2, np.pi), [1, 2], method="cpm")
+
+    expected = 0.5 + strength / 96 * np.array([-1, 5])
+    close(jax.jacfwd(lambda s: edges(s).energy)(strength), expected, atol=1e-7)
+
+
+def test_derivatives_of_a_close_doublet(method):
+    """The states of a symmetric double well have ⟨x⟩ = 0. They are 2e-7 of their energy apart."""
+
+    def doublet(tilt):
+        line = jn.Line(lambda x: (x * x - 2.4**2) ** 2 + tilt * x, -7.0, 9.0)
+        return jn.bound_states(line, [0, 1], method=method).energy
+
+    close(jax.jacfwd(doublet)(0.0), 0, atol=2.4e-6)
+
+
+@pytest.mark.slow
+def test_derivatives_of_weakly_coupled_channels():
+    """Two equal oscillators, coupled by a constant, have the levels 3 ∓ coupling."""
+
+    def doublet(coupling):
+        terms = [(np.eye(2), lambda r: r * r), (coupling * FLIP, jnp.ones_like)]
+        return jn.bound_states(jn.Coupled(terms, 8.0, l=[0, 0]), [0, 1]).energy
+
+    close(jax.jacfwd(doublet)(3e-10), [-1, 1], atol=1e-6)
+
+
+def test_a_pole_warns_of_a_step_at_the_end():
+    terms = [
+        (np.diag([1.0, 0.0]), lambda r: 49000 + 8000 * (1 - np.exp(-1.9 * (r - 1.6))) ** 2),
+        (np.diag([0.0, 1.0]), lambda r: 41000 + 11000 * np.exp(-4.5 * (r - 1.9))),
+        (60 * FLIP, lambda r: np.exp(-(((r - 1.9) / 0.5) ** 2))),
+    ]
+    molecule = jn.Coupled(terms, 8.0, l=[0, 0], r_min=1.0, kinetic=16.857629 / 8)
+    with pytest.warns(jn.SolveWarning, match="makes a step"):
+        jn.poles(molecule, 51066.0)
+
+
+@pytest.mark.parametrize("matrix", [OPPOSED, FLIP], ids=["diagonal", "coupling"])
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda pair: jn.s_matrix(pair, 1.0),
+        jn.scattering_length,
+        lambda pair: jn.poles(pair, 2 - 0.5j),
+    ],
+    ids=["s_matrix", "scattering_length", "poles"],
+)
+def test_tails_do_not_cancel_between_channels(solve, matrix):
+    pair = jn.Coupled([(4 * matrix, lambda r: r * r * np.exp(-r))], 6.0, l=[0, 0])
+    with pytest.warns(jn.SolveWarning, match="cut off too early") as caught:
+        solve(pair)
+    assert len(caught) == 1
+
+
+def test_a_level_warns_of_a_coupling_that_is_cut_off():
+    pair = jn.Coupled([(3 * FLIP, lambda r: np.exp(-r))], 6.0, l=[0, 0])
+    with pytest.warns(jn.SolveWarning, match="Levels move"):
+        jn.bound_states(pair, 0)
+
+
+def test_a_count_warns_of_a_tail_that_holds_states():
+    pair = jn.Coupled([(30 * OPPOSED, lambda r: np.exp(-r))], 2.0, l=[0, 0])
+    with pytest.warns(jn.SolveWarning, match="number of states"):
+        jn.count_states(pair)
+
+
+@pytest.mark.parametrize(("strength", "energy", "gap"), [(0.5, 2.0, 0.1), (0.1, 4.0, 0.7)])
+def test_the_foot_of_a_remote_coupling(strength, energy, gap):
+    terms = [(strength * FLIP, lambda r: np.exp(-(((r - 500) / 1.5) ** 2)))]
+    l, thresholds = np.zeros(2, int), np.array([0, gap])
+    case = coupled_oracle.Channels(terms, l, thresholds, 0, 515, breakpoints=(*range(488, 513),))
+    result = jn.s_matrix(jn.Coupled(terms, l=l, thresholds=thresholds), energy)
+    close(result.s_matrix, coupled_oracle.s_matrix(case, energy), atol=float(result.error) + 1e-11)
