@@ -159,7 +159,7 @@ def channels(problem: Coupled, r: ArrayLike | None = None, *, ax: Axes | None = 
     """
     ax, domain = _axes(ax), problem._domain()
     assert domain.channels is not None
-    mixed = _coupled.one_channel(domain, _coupled.mixture(domain.channels))
+    mixed = _coupled.one_channel(domain, domain.channels.mixture())
     first, last = _reach.frame(mixed)
     x = np.linspace(first, last, 801)[1:] if r is None else _points(r, "r")
     values = _coupled.values_at(domain, x)

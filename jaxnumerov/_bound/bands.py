@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
-from .._core.arrays import EPS, released, xp
+from .._core.arrays import EPS, Array, released, xp
 from .._core.control import lenient, stop_gradient
 from .._core.derivatives import nan_where
 from .._core.sharding import gathered
@@ -83,6 +83,12 @@ class _Bands(Observable[Label, _Values]):
     sweeps, footprint = 48, 16.0
     #: The share of the tolerance that the energies have to meet.
     share: float = 1.0
+
+    def is_single(self, root: Band) -> Array:
+        return root.partner == 0
+
+    def next_level(self, given: Label, step: Array) -> Label:
+        return given._replace(n=abs(given.n + step))
 
     def needs(self, profile: Profile, wave: PartialWave, given: Label) -> Needs:
         n = np.asarray(given.n)
@@ -160,7 +166,7 @@ def bands(
     elements = elements_of(index, angle)
     label = Label(elements.flat(index.safe), elements.flat(angle.safe))
     job = Job(_Bands(), domain, elements, Inputs(PartialWave(), label))
-    answer = solve_levels(job, options, lambda label, step: label._replace(n=label.n + step))
+    answer = solve_levels(job, options)
     samples = sample_panels(domain, answer.grid, PartialWave())
     kept = answer.kept(Bloch(samples, label, stop_gradient(answer.measured.root), answer.ok))
     return Bands(answer.shown(answer.values.energy), kept, **answer.common(answer.errors.energy))

@@ -13,6 +13,7 @@ from .._core import fitting_mode
 from .._core.arrays import (
     Array,
     as_float,
+    is_concrete,
     on_host,
     peek,
     released,
@@ -114,6 +115,9 @@ class _Levels(Observable[Array, _Values]):
     #: The share of the tolerance that the energies have to meet.
     share: float = 1.0
 
+    def is_single(self, root: Level) -> Array:
+        return np.array(True)
+
     def needs(self, profile: Profile, wave: PartialWave, given: Array) -> Needs:
         n, l, top = np.asarray(given), wave.orders(), _threshold(profile)
         lowest = profile.wkb_energy(n.min() - 0.9, l.min(), top)
@@ -166,7 +170,7 @@ def _real_domain(problem: Problem, solver: str) -> Domain:
 
 
 def _whole(l: ArrayLike, safe: Array) -> bool:
-    if on_host(safe):
+    if is_concrete(safe):
         return not (np.asarray(safe) % 1).any()
     return all(np.issubdtype(jnp.result_type(x), np.integer) for x in jax.tree.leaves(l))
 

@@ -304,6 +304,9 @@ class Levels(CoupledObservable[Array, Energy]):
     #: The share of the tolerance that the energies have to meet.
     share: float = 1.0
 
+    def is_single(self, root: Level) -> Array:
+        return diagonal_of(root.projector).sum(-1) < 1.5
+
     def typical(self, domain: Domain, given: Any) -> np.ndarray:
         assert domain.channels is not None
         return np.asarray(domain.channels.thresholds.min()).reshape(1)

@@ -1,7 +1,5 @@
 """The checks that a halved grid cannot make: of what the grid does not see, and of derivatives."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -11,6 +9,7 @@ from .._core.sharding import gathered
 from .._core.status import Status, first, flag
 from .._grids.grid import Grid
 from . import neighbour
+from .doubts import ByName, doubts_if, parameters_of
 from .measure import Inputs, Measured, Solver
 from .unseen import Sight, Wave
 
@@ -52,33 +51,38 @@ def unseen_error(
     return _sight(_without_derivatives(solver), grid, inputs, measured).error()
 
 
+def _moving(solver: Solver, inputs: Inputs) -> np.ndarray:
+    """Which of the parameters may be differentiated."""
+    traced = [x is not None for x in parameters_of(solver.domain, inputs)]
+    return np.array(traced) & (not solver.observable.counts)
+
+
 def failed_derivatives(
-    solver: Solver, grid: Grid, inputs: Inputs, measured: Measured, tol: float
-) -> Any:
-    """In a plain call, for each value, the elements whose derivatives the grid does not carry."""
-    moving = np.array([x is not None for x in neighbour.parameters_of(solver.domain, inputs)])
-    if not moving.any():
-        return None
+    solver: Solver, grid: Grid, inputs: Inputs, measured: Measured, tol: float | None
+) -> ByName:
+    """In a plain call: by the name of a value, any elements whose derivative the grid fails."""
+    if tol is None or not (moving := _moving(solver, inputs)).any():
+        return {}
     solver, (inputs, measured) = (
         _without_derivatives(solver),
         jax.tree.map(peek, (inputs, measured)),
     )
     sight = _sight(solver, grid, inputs, measured)
-    return neighbour.failed(solver, grid, inputs, measured, sight, tol, moving)
+    failures = neighbour.failed(solver, grid, inputs, measured, sight, tol, moving)
+    return {name: failed for name, failed in failures.items() if failed.any()}
 
 
-def deferred_doubt(
-    solver: Solver, grid: Grid, inputs: Inputs, measured: Measured, tol: float
-) -> Any:
+def deferred_doubts(
+    solver: Solver, grid: Grid, inputs: Inputs, measured: Measured, tol: float | None
+) -> ByName:
     """The same under `jit` or `vmap`, as zeros whose derivatives are NaN for those elements."""
-    parameters = neighbour.parameters_of(solver.domain, inputs)
-    if all(x is None for x in parameters):
-        return None
-    solver, fixed = _without_derivatives(solver), stop_gradient((inputs, measured))
+    if tol is None or not _moving(solver, inputs).any():
+        return {}
+    plain, fixed = _without_derivatives(solver), stop_gradient((inputs, measured))
 
-    def failed(moving: Array) -> Any:
+    def failed(moving: Array) -> ByName:
         inputs, measured = gathered(fixed)
-        sight = _sight(solver, grid, inputs, measured)
-        return neighbour.failed(solver, grid, inputs, measured, sight, tol, moving)
+        sight = _sight(plain, grid, inputs, measured)
+        return neighbour.failed(plain, grid, inputs, measured, sight, tol, moving)
 
-    return neighbour.doubt_if(failed, parameters)
+    return doubts_if(failed, parameters_of(solver.domain, inputs))

@@ -203,7 +203,7 @@ class Solver(NamedTuple):
         def shared() -> Any:
             return self._shared(grid, 1, inputs, None)
 
-        if self.observable.duals and self.domain.on_cpu and on_host(stop_gradient(inputs)):
+        if self.observable.duals and on_host(stop_gradient(inputs)):
             load = load._replace(work=load.work / self.observable.sweeps)
             return measured._replace(
                 values=with_plain_derivatives(function, load, measured.values, shared, elements)

@@ -54,6 +54,16 @@ class Observable(ABC, Generic[Given, Values]):
     #: Whether its solutions are bound states; and whether it counts them, which has no derivative.
     bound: ClassVar[bool] = False
     counts: ClassVar[bool] = False
+    #: The values that need not exist, and so need no warning if their derivatives do not.
+    optional: ClassVar[tuple[str, ...]] = ()
+
+    def is_single(self, root: Any) -> Array | None:
+        """For levels: which have a derivative of their own, and not the mean of a degenerate set."""
+        return None
+
+    def next_level(self, given: Any, step: Array) -> Given:
+        """For levels: the inputs with n a `step` higher. Below the lowest comes the one above it."""
+        return abs(given + step)
 
     def ends_of(self, domain: Domain) -> tuple[int, ...]:
         """Those at which its solutions matter however small they are: 0 and -1 are left and right."""

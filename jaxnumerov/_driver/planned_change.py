@@ -9,7 +9,7 @@ from .._grids.profile import Profile
 from .._problems import Domain
 from .._problems.change import generic
 from .._problems.domain import PlannedChange
-from .._ranges.probes import FAINTEST, Presence, Probes
+from .._ranges.probes import FAINTEST, Presence, Probes, per_size
 from .unseen import interior
 
 
@@ -27,7 +27,7 @@ def with_planned_change(domain: Domain, profile: Profile, needs: Needs) -> Domai
     potential, medium = probes.changes(posed)
     limit = potential[:, -1:] * (domain.offset is not None)
     sizes = np.asarray(presence.size(presence.in_q(probes, potential - limit, medium), FAINTEST))
-    amounts = np.where(sizes > 1e-200, generic(sizes.shape) / np.maximum(sizes, 1e-200), 0)
+    amounts = generic(sizes.shape) * per_size(sizes)
     if not amounts.any():
         return domain
 

@@ -5,7 +5,6 @@ their energies within ε, but it changes their derivatives by that fraction. So 
 differentiated asks for an error that is small against the gap to the nearest other level.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -66,14 +65,13 @@ def _plain(job: Job) -> Job:
     )
 
 
-def _gaps(job: Job, options: Options, answer: Answer, moved: Callable[..., Any]) -> np.ndarray:
+def _gaps(job: Job, options: Options, answer: Answer) -> np.ndarray:
     """From each level to the nearer of its neighbours, which the same grid gives well if close."""
     job, energy = _plain(job), np.asarray(answer.measured.root.energy)
     size = len(energy)
     inputs = job.inputs.pick(np.tile(np.arange(size), 2))
-    # The lowest level has no neighbour below, and takes the one above twice.
-    steps = np.where(jax.tree.leaves(inputs.given)[0] > 0, np.repeat([-1, 1], size), 1)
-    inputs = inputs._replace(given=moved(inputs.given, steps))
+    steps = np.repeat([-1, 1], size)
+    inputs = inputs._replace(given=job.observable.next_level(inputs.given, steps))
     if not job.inputs.varied:
         inputs = inputs._replace(wave=job.inputs.wave)
     n = jax.tree.leaves(inputs.given)[0]
@@ -99,11 +97,8 @@ def _shares(answer: Answer, gaps: np.ndarray, tol: float) -> list[float]:
     return [float(share) for share in least * _RETREAT ** np.arange(3) if share < 1]
 
 
-def solve_levels(job: Job, options: Options, moved: Callable[..., Any] = np.add) -> Answer:
-    """As `solve`, on a finer grid if derivatives need one. The observable has a field `share`.
-
-    `moved` adds a step to the n of its inputs, which is their first array.
-    """
+def solve_levels(job: Job, options: Options) -> Answer:
+    """As `solve`, on a finer grid if derivatives need one. The observable has a field `share`."""
     chosen = options.grid is None and options.tol is not None and job.domain.concrete
     if not (chosen and (job.domain.traced or in_jax(job.inputs))) or 0 in job.elements.shape:
         return solve(job, options)
@@ -111,7 +106,7 @@ def solve_levels(job: Job, options: Options, moved: Callable[..., Any] = np.add)
     # A fit is to note one grid for each call, and a user to see each warning once.
     with fitting_mode.noting(), muted():
         answer = solve(_plain(job), options)
-        for share in _shares(answer, _gaps(job, options, answer, moved), options.tol):
+        for share in _shares(answer, _gaps(job, options, answer), options.tol):
             finer = job._replace(observable=replace(job.observable, share=share))
             other = solve(_plain(finer), options._replace(throw=False))
             if np.array_equal(other.ok, answer.ok):

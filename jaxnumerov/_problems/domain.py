@@ -102,8 +102,6 @@ class Domain:
     traced: bool = static()
     #: Whether nothing hides the values of the problem, as `jit` and `vmap` do.
     concrete: bool = static()
-    #: Whether NumPy can take those values, which it does from any device.
-    on_cpu: bool = static()
     #: Which ends the problem has at infinity, and where `_ranges` has cut them.
     infinite: tuple[bool, bool] = static(default=(False, False))
     reach: Reach | None = static(default=None)
@@ -309,7 +307,6 @@ def domain_of(
         absorbing=any(map(np.iscomplexobj, probes)),
         traced=traced,
         concrete=not staging() and not (traced and any(peek(x) is None for x in values)),
-        on_cpu=not traced or is_concrete(stop_gradient(values)),
         infinite=(left, right),
         medium=medium,
         conditions=(first, last),

@@ -110,6 +110,11 @@ def _extension(at: _Sampler, side: Side) -> Extension | None:
         values, model = at(d), continued(at, Extension(start, 0.0))
         if (abs(model(d) - values) < (_FAITHFUL + 16 * grain / d) * abs(values)).all():
             return Extension(float(start), float(model.power))
+    return _last_extension(side)
+
+
+def _last_extension(side: Side) -> Extension | None:
+    """From where x can no longer tell the distance, which at an end at 0 it always can."""
     last = min(2.0**16 * EPS * abs(float(side.anchor)), side.width / 256)
     return Extension(last, 0.0) if last else None
 
@@ -224,8 +229,15 @@ def _keeps_condition(domain: Domain, index: int, ray: Ray) -> bool:
 
 
 def _towards_singular(domain: Domain, side: Side) -> tuple[Ray, tuple[Extension | None, ...]]:
+    def extension_of(at: _Sampler, alone: _Sampler) -> Extension | None:
+        """A function is continued by its own power, which has to serve its change too."""
+        if (found := _extension(at, side)) is None:
+            return None
+        agree = abs(continued(alone, found).power - found.power) < 100 * _CHANGE
+        return found if agree else _last_extension(side)
+
     d, samplers = side.width * _octaves(0, -_OCTAVES), _samplers_with_change(domain, side)
-    extensions, values = tuple(_extension(at, side) for at in samplers), []
+    extensions, values = tuple(map(extension_of, samplers, _samplers(domain, side))), []
     for at, extension in zip(samplers, extensions, strict=True):
         near = np.zeros(0) if extension is None else d[d < extension.start]
         rest = continued(at, extension)(near) if extension else near

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._problems import Domain
 from .asymptote import Asymptote, NoLimit, classified, sampled_positions
-from .probes import FAINTEST, Presence, Probes
+from .probes import FAINTEST, Presence, Probes, per_size
 
 
 def _merged(tail: Asymptote, other: Asymptote, amount: float) -> Asymptote:
@@ -50,8 +50,8 @@ def with_changes(
             return tail._replace(size=tail.size + np.inf, smooth=False, alone=tail.alone or tail)
         if own is not None:
             rest = np.minimum(abs(row - own.limit - own.charge / d), own.size)
-            phase = float(presence.size(rest / unit, FAINTEST))
-            tail = _merged(tail, own, 1 / phase if phase > 1e-200 else 0.0)
+            amount = float(per_size(presence.size(rest / unit, FAINTEST)))
+            tail = _merged(tail, own, amount)
     return tail
 
 

@@ -24,6 +24,8 @@ TUNNELLING = 0.05
 FAINTEST = 1e-4
 #: A change that lies out of the wave's reach counts with this amplitude.
 _UNREACHED = 1e-6
+#: A change with a smaller effect than this has none.
+_NIL = 1e-200
 #: Beyond this many e-folds, what tunnels is no longer a float.
 _THICKEST = 700.0
 #: Values are held within this size, so that their products stay floats.
@@ -44,6 +46,11 @@ def depths(widths: Array, q: Array, open_ends: tuple[int, ...]) -> tuple[Any, An
     )
     behind = total - running_max(xp.where(anchor, total, -np.inf))
     return behind, -running_max(xp.where(anchor, -total, -np.inf)[:, ::-1])[:, ::-1] - total
+
+
+def per_size(sizes: Array) -> Array:
+    """1/size, or 0 for a change that has no effect."""
+    return xp.where(sizes > _NIL, 1 / xp.maximum(sizes, _NIL), 0)
 
 
 def _bounded(x: Array, missing: float = 0.0) -> Array:

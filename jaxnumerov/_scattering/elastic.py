@@ -31,11 +31,12 @@ from .._driver.arguments import (
     energy_argument,
     options_of,
 )
+from .._driver.failures import raise_first
 from .._driver.measure import Inputs, Measured
 from .._driver.observable import Accuracy, Observable, Outcome, within_reach
 from .._driver.results import Result
 from .._driver.sampling import System
-from .._driver.solve import Answer, Job, raise_first, solve
+from .._driver.solve import Answer, Job, solve
 from .._grids.grid import Grid
 from .._grids.needs import Needs
 from .._grids.profile import Profile
@@ -228,7 +229,7 @@ def elastic(
     energies = energy_argument("energy", energy, domain)
     elements, flat = elements_of(energies), energies.safe.reshape(-1)
     raise_first(domain, elements, options, elements.status)
-    if domain.concrete and domain.on_cpu and on_host(flat):
+    if domain.concrete and on_host(flat):
         what = f"The cross sections at {flat.size} energies and {theta.size} angles"
         require_memory(6 * flat.size * theta.size, what)
     job = _partial_waves(domain, energies, _l_max(domain, flat, l_max, options))

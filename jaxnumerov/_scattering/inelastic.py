@@ -18,8 +18,9 @@ from .._coupled.observable import coupled_options
 from .._coupled.profile import in_parts
 from .._coupled.system import equation_at
 from .._driver.arguments import Options, above_argument, elements_of
+from .._driver.failures import raise_first
 from .._driver.results import Result
-from .._driver.solve import Answer, raise_first
+from .._driver.solve import Answer
 from .._grids.grid import Grid
 from .._methods.base import Method
 from .._problems.rotor import Rotor, basis_of

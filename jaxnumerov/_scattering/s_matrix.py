@@ -48,7 +48,7 @@ def solve_blocks(
     energies = above_argument(energy, domain, domain.channels.thresholds.ravel())
     elements = elements_of(energies)
     flat, (blocks, size) = elements.flat(energies.safe), domain.channels.l.shape
-    if domain.concrete and domain.on_cpu and on_host(flat):
+    if domain.concrete and on_host(flat):
         what = f"S-matrices of {size} channels at {len(flat)} energies"
         require_memory(6 * len(flat) * blocks * size**2, what)
     answer = solve(

@@ -121,7 +121,7 @@ def _charged(dense: Dense, beta: Array) -> tuple[Array, Array, Array]:
 class _Length(Observable[Array, _Values]):
     #: The effective range may miss `tol` by this factor. It is then NaN, and the length stays.
     leeway: float
-    dense, footprint = True, 8.0
+    dense, footprint, optional = True, 8.0, ("effective_range",)
 
     def needs(self, profile: Profile, wave: PartialWave, given: Array) -> Needs:
         return Needs(np.zeros(1), np.zeros(1), depth=DEEP, leeway=0.1, dense=True)

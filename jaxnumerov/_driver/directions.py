@@ -1,0 +1,93 @@
+"""The directions in which V changes, as a given grid sees them: their sizes, and what it misses."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.arrays import EPS, Array, xp
+from .._core.control import stop_gradient
+from .._grids.grid import Grid, edges_of
+from .._grids.panels import panels_of
+from .._problems.change import generic
+from .._ranges.probes import FAINTEST, per_size
+from .unseen import Sight
+
+#: Deep in a barrier, δV counts with this amplitude, so that a neighbour differs by at most a third of an
+#: e-fold there. It is left out where the amplitude is below that, which is 15 e-folds deep.
+_BARRIER, _DEAD = 0.03, 1e-13
+#: No method follows more e-folds than this in a step. Grids have such steps where the amplitude is
+#: below that.
+_STEEPEST, _FAINT = 18.0, 1e-6
+#: An error below this share of δq/q deep in a barrier is round-off beside any effect of its size.
+_LOST = 1e-13
+#: A relative change in kinetic or weight counts as this many radians, so that they stay positive.
+_MEDIUM = 0.1
+
+
+class Steps(NamedTuple):
+    """The steps of a grid, as the wave meets them."""
+
+    edges: Array
+    #: Which steps it reaches and the method can follow. δV may end at their edges.
+    reached: Array
+    #: Its largest amplitude in each step that is too steep to follow, and 0 in the others.
+    lost: Array
+
+    @staticmethod
+    def of(sight: Sight, grid: Grid) -> "Steps":
+        domain, x, presence = sight.domain, sight.probes.x, sight.presence
+        stretches = stop_gradient(edges_of(grid._edges, domain))
+        edges = stop_gradient(domain.position(panels_of(grid._segments, stretches, 1, None).edges))
+        first, last = (xp.searchsorted(x, own) for own in (edges[:-1], edges[1:]))
+        first, last = xp.clip(first - 1, 0, len(x) - 1), xp.minimum(last, len(x) - 1)
+        alive = xp.cumsum(1.0 * (presence.amplitude > _DEAD))
+        nearer, further = (
+            pick(*(xp.take(presence.amplitude, i) for i in (first, last)))
+            for pick in (xp.maximum, xp.minimum)
+        )
+        steep = (further < nearer * np.exp(-2 * _STEEPEST)) & (nearer < _FAINT)
+        reached = (xp.take(alive, last) > xp.take(alive, first)) | (nearer > _DEAD)
+        return Steps(edges, reached & ~steep, xp.where(steep, nearer, 0))
+
+    def at(self, column: Array, x: Array) -> Array:
+        return xp.take(column, xp.searchsorted(self.edges[1:-1], xp.real(x)))
+
+
+class Directions(NamedTuple):
+    #: How much of each turns the wave by a radian, or lowers a barrier by as much as it can bear.
+    amounts: Array
+    #: The largest of the radians by which those amounts do turn it.
+    effect: Array
+    #: Whether the grid misses a part of any of them altogether.
+    blind: Array
+
+
+def directions(sight: Sight, steps: Steps, moving: Array, allowed: float) -> Directions:
+    """The grid may miss the share `allowed` of the effect of each."""
+    probes, posed = sight.probes, sight.posed
+    presence = sight.presence._replace(alive=steps.at(steps.reached, probes.x))
+    potential, medium = probes.changes(posed, moving)
+    if sight.domain.offset is not None:
+        # Energies count from the limit of V, so a change in that does nothing.
+        potential = potential - potential[:, -1:]
+    change = presence.in_q(probes, potential, medium)
+    sizes = presence.size(change, _BARRIER)
+    if medium is not None:
+        sizes = sizes + _MEDIUM * (abs(medium) * presence.alive).max(1)
+    inverse = per_size(sizes)
+
+    hidden = (None if x is None else sight.hidden(x) for x in (potential, medium))
+    missed = presence.phase(presence.in_q(probes, *hidden))
+    # In a step that is too steep, δV from anywhere acts as if it were at the entrance.
+    missed = missed + (abs(change) * steps.at(steps.lost, probes.x) / presence.k**2).max(1)
+    for side, ladder in sight.ladders.items():
+        heights = ladder.features(ladder.probes.changes(posed, moving)[0] / ladder.probes.weight)
+        felt, whole = (
+            sight.beyond(side, heights, sight.wave.highest()[None])[:, 0],
+            heights.max(1) * (ladder.distance[0] ** 2 / ladder.probes.kinetic[0]),
+        )
+        missed = missed + xp.where(felt > EPS * whole, felt, 0)
+    effects = presence.phase(change)
+    scales = xp.maximum(effects, FAINTEST * sizes)
+    blind = missed > allowed * scales + _LOST * presence.out_of_reach(change)
+    return Directions(generic(sizes.shape) * inverse, (effects * inverse).max(), blind.any())

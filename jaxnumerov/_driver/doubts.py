@@ -1,0 +1,66 @@
+"""Making the derivative of an element NaN, while its value stands.
+
+A doubt is a zero that is added to a value. Its derivative is NaN where the check has failed, and 0
+elsewhere. It depends on every parameter of V, so that in reverse mode the NaN reaches them all.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer, eval_jaxpr
+from jax.custom_derivatives import SymbolicZero
+
+from .._core.arrays import Array
+from .._core.control import stop_gradient
+from .._core.derivatives import nan_change, with_rule
+from .._problems import Domain
+from .measure import Inputs
+
+ByName = dict[str, Array]
+
+
+def parameters_of(domain: Domain, inputs: Inputs) -> list[Array | None]:
+    """The tracers that a grid may fail to serve. The last is l, or None."""
+    own = [] if domain.change is None else domain.change.parameters
+    return [*own, inputs.wave.l if isinstance(inputs.wave.l, Tracer) else None]
+
+
+def _doubt_rule(verdict: Callable[..., ByName], primals: Any, tangents: Any) -> Any:
+    zeros, _, constants = primals
+    moving = [x is not None and not isinstance(x, SymbolicZero) for x in tangents[1]]
+    changes = [x for x, moves in zip(tangents[1], moving, strict=True) if moves]
+    failures = verdict(stop_gradient(constants), np.array(moving))
+    nil = sum((0 * jnp.real(x).sum() for x in changes), jnp.zeros(()))
+    return zeros, {name: nan_change(x, nil + jnp.zeros(x.shape)) for name, x in failures.items()}
+
+
+@with_rule(_doubt_rule, static=1)
+def _doubt(verdict: Callable[..., ByName], zeros: Any, parameters: Any, constants: Any) -> ByName:
+    return zeros
+
+
+def _zeros(like: Any) -> ByName:
+    return {name: jnp.zeros(x.shape) for name, x in like.items()}
+
+
+def doubts(failures: ByName, parameters: list[Array | None]) -> ByName:
+    """For `failures` that are known."""
+    return _doubt(lambda *_: failures, _zeros(failures), parameters, [])
+
+
+def _evaluated(jaxpr: Any, structure: Any, constants: list[Array], moving: Array) -> ByName:
+    return structure.unflatten(eval_jaxpr(jaxpr, constants, moving))
+
+
+def doubts_if(verdict: Callable[[Array], ByName], parameters: list[Array | None]) -> ByName:
+    """Under `jit`, where the `verdict` follows from which of the parameters are differentiated.
+
+    It is traced now, but compiled and run only if the result turns out to be differentiated.
+    """
+    traced, shapes = jax.make_jaxpr(verdict, return_shape=True)(np.ones(len(parameters), bool))
+    later = partial(_evaluated, traced.jaxpr, jax.tree.structure(shapes))
+    return _doubt(later, _zeros(shapes), parameters, stop_gradient(list(traced.consts)))
