@@ -132,7 +132,7 @@ def test_counts_certify_under_jit(monkeypatch):
 
     def misled(*arguments, **options):
         root = newton(*arguments, **options)
-        return root._replace(x=root.x + 1e-7 * jnp.array([-1, 0, 1]))
+        return root._replace(x=root.x + 1e-7 * jnp.rint(root.x - 3))
 
     monkeypatch.setattr(levels, "newton", misled)
     jax.clear_caches()

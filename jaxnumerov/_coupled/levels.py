@@ -36,6 +36,9 @@ DEGENERATE = 1e-9
 _TILT = 1e-3
 #: On a finer grid they must be closer, but this is left for a thousand sectors' round-off.
 _LEAST_SPLIT = 1e-11
+#: The start at an origin is chosen before the levels are known, for a wave of this many radians in
+#: the interval. That is about the most that the sectors of a search can hold.
+_RADIANS = 1e3
 #: A state within this of the threshold's phase is not bound.
 _MARGINAL = 1e-11
 
@@ -280,7 +283,8 @@ def _mismatch(energy: Array, args: tuple[System, Level]) -> Array:
     """Its root moves as the mean of a degenerate level does."""
     system, level = args
     sweeps = bound_sweeps(system, system.tables(), energy)
-    return diagonal_of(solve(bordered(sweeps, level), level.projector)).sum(-1)
+    # Projected on one side only, round-off would be divided by the square of a doublet's gap.
+    return (level.projector * solve(bordered(sweeps, level), level.projector)).sum((1, 2))
 
 
 def level_energy(system: System, level: Level) -> Array:
@@ -306,7 +310,9 @@ class Levels(CoupledObservable[Array, Energy]):
 
     def typical(self, domain: Domain, given: Any) -> np.ndarray:
         assert domain.channels is not None
-        return np.asarray(domain.channels.thresholds.min()).reshape(1)
+        low, high = domain.core()
+        fastest = domain.kinetic * (_RADIANS / (high - low)) ** 2 / self.share
+        return np.asarray(domain.channels.thresholds.min() + fastest).reshape(1)
 
     def needs(self, profile: Any, wave: PartialWave, given: Array) -> Needs:
         n, top = np.asarray(given), _threshold(profile)
