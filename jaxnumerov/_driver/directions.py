@@ -76,7 +76,7 @@ def directions(sight: Sight, steps: Steps, moving: Array, allowed: float) -> Dir
         sizes = sizes + _MEDIUM * (abs(medium) * presence.alive).max(1)
     inverse = per_size(sizes)
 
-    hidden = (None if x is None else sight.hidden(x) for x in (potential, medium))
+    hidden = sight.hidden(potential), None if medium is None else sight.hidden(medium)
     missed = presence.phase(presence.in_q(probes, *hidden))
     # In a step that is too steep, δV from anywhere acts as if it were at the entrance.
     missed = missed + (abs(change) * steps.at(steps.lost, probes.x) / presence.k**2).max(1)
@@ -90,4 +90,4 @@ def directions(sight: Sight, steps: Steps, moving: Array, allowed: float) -> Dir
     effects = presence.phase(change)
     scales = xp.maximum(effects, FAINTEST * sizes)
     blind = missed > allowed * scales + _LOST * presence.out_of_reach(change)
-    return Directions(generic(sizes.shape) * inverse, (effects * inverse).max(), blind.any())
+    return Directions(generic(sizes.shape) * inverse, (effects * inverse).max(), xp.any(blind))

@@ -10,9 +10,9 @@ parameters.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .._core.arrays import Array, xp
@@ -21,6 +21,7 @@ from .._core.status import Status
 from .._grids.grid import Grid
 from .._problems import Domain
 from .._problems.change import Functions, Moved
+from .._problems.functions import Medium
 from .directions import Steps, directions
 from .measure import Inputs, Measured, Solver, worst
 from .unseen import Sight
@@ -37,6 +38,7 @@ _LEAST_SHARE = 0.2
 #: Two estimates of an error differ by up to this share of `tol` since their roots are not exact, and
 #: altogether if they are below that, which may be round-off.
 _JITTER, _ROUND_OFF = 0.02, 1e-11
+_NAMES = Functions("potential", "spin_orbit", Medium("medium.kinetic", "medium.weight"))
 
 
 def _neighbour(
@@ -45,23 +47,21 @@ def _neighbour(
     posed, change = domain.as_posed(), domain.change
     assert change is not None
 
-    def moved(function: Any, index: int) -> Moved:
+    def moved(function: Any, name: str) -> Moved:
         def added(r: Array) -> Array:
-            slopes = jax.tree.leaves(change(r, moving))[index]
+            slopes = attrgetter(name)(change(r, moving))
             return xp.where(reached(r), xp.tensordot(amounts, slopes, 1), 0)
 
         return Moved(function, added)
 
-    indices = iter(range(4))
-    functions: Functions[Any] = posed.functions
-    posed = posed.with_functions(functions.map(moved, functions.map(lambda _: next(indices))))
+    posed = posed.with_functions(posed.functions.map(moved, _NAMES))
     if posed.channels is not None and change.matrices:
         posed = replace(posed, channels=posed.channels.with_generic_terms(len(change.matrices)))
     return domain.remade_from(posed)
 
 
 class _Trials(NamedTuple):
-    count: Array
+    made: Array
     #: By the name of each value, the elements that no neighbour has passed yet.
     failing: dict[str, Array]
     #: (trials, elements) how far the energy of a level moved in each trial, or NaN.
@@ -121,17 +121,17 @@ def failed(
         return (step != 0) & (abs(new - error) <= LEEWAY * tol * size + jitter)
 
     def attempt(done: _Trials) -> _Trials:
-        step, levels = xp.take(trials, done.count, axis=0)
+        step, levels = xp.take(trials, done.made, axis=0)
         other, shifts = solved(step, levels), done.shifts
         found = xp.isin(other.status, np.array([Status.OK, Status.INACCURATE, Status.ROUND_OFF]))
         if single is not None:
             missing = xp.where(levels == 0, np.nan, np.inf)
             shift = xp.where(found, other.values.energy - measured.values.energy, missing)
-            shifts = xp.where(np.arange(len(trials))[:, None] == done.count, shift, shifts)
+            shifts = xp.where(np.arange(len(trials))[:, None] == done.made, shift, shifts)
         failing = {
             name: x & ~(found & passes(name, other, step)) for name, x in done.failing.items()
         }
-        return _Trials(done.count + 1, failing, shifts)
+        return _Trials(done.made + 1, failing, shifts)
 
     def failures(done: _Trials) -> dict[str, Array]:
         if single is None or reached is None:
@@ -140,7 +140,7 @@ def failed(
         return {"energy": done.failing["energy"] | mixed}
 
     def undecided(done: _Trials) -> Array:
-        return (done.count < len(trials)) & xp.stack([*failures(done).values()]).any() & ~blind
+        return (done.made < len(trials)) & xp.stack([*failures(done).values()]).any() & ~blind
 
     names = [name for name, scale in measured.scales._asdict().items() if scale is not None]
     unknown = np.full((len(trials), 1 if single is None else len(ok)), np.nan)

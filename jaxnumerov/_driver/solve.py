@@ -159,7 +159,7 @@ class _Found(NamedTuple):
     failures: dict[str, Array]
 
     def count(self, optional: tuple[str, ...]) -> int:
-        return sum(np.count_nonzero(x) for name, x in self.failures.items() if name not in optional)
+        return sum(int(x.sum()) for name, x in self.failures.items() if name not in optional)
 
 
 def _on_plain_values(
@@ -179,7 +179,7 @@ def _on_plain_values(
         )
 
     def chosen(tol: float) -> _Found:
-        choice = _chooser(plain, job, inputs, status == 0, tol)
+        choice = _chooser(plain, job, inputs, np.equal(status, 0), tol)
         found = judged(*choice(1.0))
         if not found.count(optional) or _FINER * found.grid.steps > solver.method.most / 2:
             return found

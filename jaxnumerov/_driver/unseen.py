@@ -182,7 +182,8 @@ class Sight:
 
     def error(self) -> tuple[Array, Array]:
         """For each element, the phase that the grid misses; and the place that adds most to it."""
-        errors, places = [np.zeros(1)], [np.zeros(())]
+        errors: list[Array] = [np.zeros(1)]
+        places: list[Array] = [np.zeros(())]
         for side, ladder in self.ladders.items():
             heights = ladder.features(ladder.probes.potential / ladder.probes.weight)
             middles = ladder.by_bin(ladder.probes.x).mean(-1)
@@ -195,9 +196,8 @@ class Sight:
         if self._nodes is not None:
             probes = self.probes
             potential = self.hidden(probes.potential)
-            medium = self.posed.medium and sum(
-                self.hidden(xp.log(x)) for x in (probes.kinetic, probes.weight)
-            )
+            both = xp.stack([probes.kinetic, probes.weight])
+            medium = self.hidden(xp.log(both)).sum(0) if self.posed.medium else None
             if _may_be_any(potential) or (medium is not None and _may_be_any(medium)):
                 change = self.presence.in_q(probes, potential, medium)
                 errors.append(self.presence.phase(change)[None])

@@ -48,7 +48,7 @@ class Beyond(NamedTuple):
         """From the distance `start` on, which counts from the `anchor`."""
         (anchor, ends), distance = stop_gradient((anchor, domain.ends)), start * _LADDER
         x = anchor + sign * distance
-        inside = _binned(((x > ends[0]) & (x < ends[1]))[2 * _STRIDE + _BIN :]).all(-1)
+        inside = xp.all(_binned(((x > ends[0]) & (x < ends[1]))[2 * _STRIDE + _BIN :]), -1)
         probes = Probes.of(domain, xp.clip(x, *ends))
         return Beyond(probes, distance, inside, 0.0 if ended else _STEADY)
 
@@ -80,7 +80,10 @@ class Beyond(NamedTuple):
         """The positions of the features in any row of the concrete `values`."""
         rungs = np.asarray(self._bends(values))[..., 1:, :].argmax(-1)
         places = self.by_bin(self.probes.x)[np.arange(rungs.shape[-1]), rungs]
-        return np.unique(places[self.features(values) > 0])
+        # The feature may lie under any of the three points of the difference.
+        return np.outer(
+            np.unique(places[self.features(values) > 0]), _RATIO ** np.arange(-1, 2)
+        ).ravel()
 
 
 def landmarks_beyond(domain: Domain, sign: int, start: float) -> list[float]:
