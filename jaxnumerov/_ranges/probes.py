@@ -161,7 +161,9 @@ class Presence(NamedTuple):
         if domain.medium:
             # The first term of Liouville's transformation, which confines where kinetic vanishes.
             slope = xp.diff(xp.log(probes.kinetic)) / xp.where(widths > 0, 2 * widths, np.inf)
-            q = q + xp.concatenate([slope, slope[-1:]]) ** 2
+            # The lesser of the two sides leaves out a jump.
+            square = xp.concatenate([slope[:1], slope, slope[-1:]]) ** 2
+            q = q + xp.minimum(square[1:], square[:-1])
         behind, ahead = (y[0] for y in depths(widths, _bounded(q)[None], open_ends))
         depth, through = xp.minimum(behind, ahead), behind + ahead < _THICKEST
         amplitude = xp.maximum(xp.exp(-2 * depth), TUNNELLING * through)
