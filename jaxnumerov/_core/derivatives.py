@@ -108,7 +108,7 @@ def _has_reverse_rule(jaxpr: Jaxpr) -> bool:
 
 
 def _with_forward_mode(function: Callable[[list[Array]], T]) -> Callable[[list[Array]], T]:
-    """For a user's `custom_vjp`. Its pullback is linear, so the pullback of that is forward mode."""
+    """A user's `custom_vjp` has a linear pullback, and the pullback of that is forward mode."""
     forward = jax.custom_jvp(function)
 
     @forward.defjvp

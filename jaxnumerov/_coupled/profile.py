@@ -92,7 +92,7 @@ class CoupledProfile(Profile):
         return [x for x, size in zip(found, sizes, strict=True) if x.jump or size < WALL / 2]
 
     def _curves(self, x: np.ndarray) -> np.ndarray:
-        """(points, blocks, N + 1) the adiabatic curves, and then the largest element of V with its change."""
+        """(points, blocks, N + 1) the adiabatic curves, then the largest element of V or δV."""
 
         def curves(r: np.ndarray, values: np.ndarray) -> np.ndarray:
             w, strength = equation_at(self.channels, self.whole.kinetic, r, np.nan_to_num(values))

@@ -12,8 +12,8 @@ from .._problems.change import generic
 from .._ranges.probes import FAINTEST, per_size
 from .unseen import Sight
 
-#: Deep in a barrier, δV counts with this amplitude, so that a neighbour differs by at most a third of an
-#: e-fold there. It is left out where the amplitude is below that, which is 15 e-folds deep.
+#: Deep in a barrier, δV counts with this amplitude, so that a neighbour differs by at most a third
+#: of an e-fold there. It is left out where the amplitude is below that, which is 15 e-folds deep.
 _BARRIER, _DEAD = 0.03, 1e-13
 #: No method follows more e-folds than this in a step. Grids have such steps where the amplitude is
 #: below that.

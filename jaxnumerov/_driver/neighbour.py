@@ -35,8 +35,8 @@ _TRIALS = np.array([[1e-2, 0], [-1e-2, 0], [0, 1], [0, -1], [3e-4, 0]])
 _KINK = 0.03
 #: A result that happens not to change is judged as if it did by this share of the step.
 _LEAST_SHARE = 0.2
-#: Two estimates of an error differ by up to this share of `tol` since their roots are not exact, and
-#: altogether if they are below that, which may be round-off.
+#: Two estimates of an error differ by up to this share of `tol` since their roots are not exact,
+#: and altogether if they are below that, which may be round-off.
 _JITTER, _ROUND_OFF = 0.02, 1e-11
 _NAMES = Functions("potential", "spin_orbit", Medium("medium.kinetic", "medium.weight"))
 

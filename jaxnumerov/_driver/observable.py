@@ -58,15 +58,15 @@ class Observable(ABC, Generic[Given, Values]):
     optional: ClassVar[tuple[str, ...]] = ()
 
     def is_single(self, root: Any) -> Array | None:
-        """For levels: which have a derivative of their own, and not the mean of a degenerate set."""
+        """For levels: which have their own derivative, and not the mean of a degenerate set."""
         return None
 
     def next_level(self, given: Any, step: Array) -> Given:
-        """For levels: the inputs with n a `step` higher. Below the lowest comes the one above it."""
+        """For levels: the inputs with n a `step` higher. Level -1 stands for level 1."""
         return abs(given + step)
 
     def ends_of(self, domain: Domain) -> tuple[int, ...]:
-        """Those at which its solutions matter however small they are: 0 and -1 are left and right."""
+        """The ends at which its solutions matter however small they are: 0 is left, -1 right."""
         if self.bound:
             return tuple(
                 -i for i, kind in enumerate((domain.left, domain.right)) if "robin" in kind

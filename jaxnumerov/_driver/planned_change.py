@@ -16,8 +16,8 @@ from .unseen import interior
 def with_planned_change(domain: Domain, profile: Profile, needs: Needs) -> Domain:
     """`domain`, which has no derivatives, with a sum of all directions in which V changes.
 
-    Each has the size that turns the wave by a radian. A grid that follows this sum within `tol` then
-    has a wide margin for every derivative, whatever the units of the parameters.
+    Each has the size that turns the wave by a radian. A grid that follows this sum within `tol`
+    then has a wide margin for every derivative, whatever the units of the parameters.
     """
     posed, places = domain.as_posed(), np.asarray(interior(domain))
     places = np.union1d(places, np.clip(profile.x * profile.length, places[0], places[-1]))

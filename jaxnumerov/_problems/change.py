@@ -26,7 +26,7 @@ from .functions import Medium, PotentialFunction, StandIn, values_at
 #: Beyond this many parameters, as in a neural network, V is costly, and they share that many
 #: directions.
 _MANY, _FEWEST = 64, 4
-#: Compiled code takes this many points at a time, or fewer if they would give over that many values.
+#: Compiled code takes this many points at a time, or fewer if they give over that many values.
 _PIECE, _HELD = 2048, 2**21
 
 
@@ -129,7 +129,7 @@ class Change:
             slopes = slopes._replace(
                 potential=added + jnp.pad(slopes.potential, [(0, count), (0, count), (0, 0)])
             )
-        # Autodiff gives NaN where a sound formula overflows, which is where it has ceased to change.
+        # Autodiff gives NaN where a sound formula overflows, and there it no longer changes.
         return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), slopes)
 
     def _piece(self, r: Array) -> Functions[np.ndarray]:

@@ -54,7 +54,7 @@ class Channels(NamedTuple):
         return xp.tensordot(values, xp.einsum("kbii->kbi", self.matrices), 1)
 
     def mixture(self) -> np.ndarray:
-        """Weights with which no elements cancel but by chance. Those on the diagonal add up to 1."""
+        """Weights with which no elements cancel but by chance. The diagonal adds up to 1."""
         index = np.arange(self.l.size * self.size).reshape(-1, self.size, self.size)
         weights = 1 + np.sqrt(index + 2) % 1
         return weights / np.trace(weights.sum(0))

@@ -120,7 +120,7 @@ def classified(sign: int, d: np.ndarray, values: np.ndarray, radial: bool) -> As
 
 
 def sampled_positions(domain: Domain, sign: int) -> tuple[np.ndarray, np.ndarray]:
-    """The distances on one side of 0 that lie in the interval, and the positions that stand for them.
+    """The distances on one side of 0 within the interval, and the positions to sample for them.
 
     The nearest one moves to each landmark, which then shows at its full height.
     """

@@ -53,7 +53,7 @@ def _samplers(domain: Domain, side: Side) -> list[_Sampler]:
 
 
 def _samplers_with_change(domain: Domain, side: Side) -> list[_Sampler]:
-    """Towards a finite end, each function with a little of its change, which may be singular there."""
+    """Each function with a little of its change, which may be singular at a finite end."""
     samplers, change = _samplers(domain, side), domain.change
     if change is None or not change.parameters:
         return samplers

@@ -189,7 +189,7 @@ class Presence(NamedTuple):
     def out_of_reach(self, change: Array) -> Array:
         """For each row, the largest |δq/q| deep in a barrier.
 
-        It fades with the depth, lest a change that grows outward should count by the end of the range.
+        It fades with the depth, so that a change that grows outward does not count by its far end.
         """
         fading = xp.where(self.alive, 0, (DEPTH / xp.maximum(self.depth, DEPTH)) ** 4)
         return (abs(change) * (fading / self.k**2)).max(-1)

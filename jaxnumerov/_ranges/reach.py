@@ -321,8 +321,8 @@ def tail_for_levels(
     """`tail` with its changes, and an energy above the levels.
 
     A change that never dies away is followed for as far as the states reach. If WKB cannot tell
-    that, `highest` solves for them. The `tail` and the energies here count from the `threshold` of a
-    channel.
+    that, `highest` solves for them. The `tail` and the energies here count from the `threshold` of
+    a channel.
     """
     limit = tail.limit.real
     if highest is not None:

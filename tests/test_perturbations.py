@@ -1,0 +1,219 @@
+"""Derivatives by a term that V does not have yet, which are first-order perturbation theory.
+
+Also the features that a grid does not see: beyond its cut, or between its nodes.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, linalg, special
+
+import jaxnumerov as jn
+
+from .support import close
+
+FLIP = np.array([[0.0, 1.0], [1.0, 0.0]])
+
+
+def integral(function, low, high):
+    return integrate.quad(function, low, high, epsabs=1e-13, epsrel=1e-12, limit=400)[0]
+
+
+def peak(x, centre, width):
+    return jnp.exp(-(((x - centre) / width) ** 2))
+
+
+def hooke(charge, **options):
+    return jn.bound_states(jn.Radial(lambda r: r * r + charge / r), 0, **options)
+
+
+def born(strength, **options):
+    return jn.phase_shifts(jn.Radial(lambda r: strength * jnp.exp(-r)), 1.0, **options)
+
+
+def narrow_phase(q, method):
+    return jn.phase_shifts(jn.Radial(lambda r: q * peak(r, 40, 0.1)), 1.0, method=method).delta
+
+
+def inverse_square_phase(q, method):
+    return jn.phase_shifts(jn.Radial(lambda r: q / r**2), 1.0, 2, method=method).delta
+
+
+def trapped_hydrogen(q, method):
+    return jn.bound_states(
+        jn.Radial(lambda r: q * r * r - 1 / r, kinetic=0.5), 1, method=method
+    ).energy
+
+
+def rotating(l, method):
+    return jn.bound_states(jn.Radial(lambda r: r * r), 0, l, method=method).energy
+
+
+def length(q, method):
+    problem = jn.Radial(lambda r: q * jnp.exp(-r))
+    return jn.scattering_length(problem, method=method).length
+
+
+def transmitted(q, method):
+    return jn.transmission(jn.Line(lambda x: q * peak(x, 3, 1)), 1.0, method=method).t.imag
+
+
+def band(q, method):
+    ring = jn.Periodic(lambda x: q * peak(x, 1, 0.02), np.pi)
+    return jn.bands(ring, 0, 1.0, method=method).energy
+
+
+def singular_wall(q, method):
+    return jn.bound_states(jn.Line(lambda x: q / x, 0.0, np.pi), 0, method=method).energy
+
+
+def heavier(q, method):
+    line = jn.Line(lambda x: x * x, kinetic=lambda x: 1 + q * peak(x, 0, 1))
+    return jn.bound_states(line, 0, method=method).energy
+
+
+#: Each function of a parameter, and its derivative at 0.
+AT_ZERO = {
+    "hooke": (lambda q, method: hooke(q, method=method).energy, 2 / np.pi**0.5),
+    "rotating": (rotating, 2.0),
+    "trapped hydrogen": (trapped_hydrogen, 42.0),
+    "born": (lambda q, method: born(q, method=method).delta, -0.4),
+    "narrow": (narrow_phase, -0.05 * np.pi**0.5 * (1 - np.exp(-0.01) * np.cos(80))),
+    "inverse square": (inverse_square_phase, -np.pi / 10),
+    "length": (length, 2.0),
+    "transmitted": (transmitted, -(np.pi**0.5) / 2),
+    "band": (band, 0.02 / np.pi**0.5),
+    "singular wall": (
+        singular_wall,
+        (np.euler_gamma + np.log(2 * np.pi) - special.sici(2 * np.pi)[1]) / np.pi,
+    ),
+    "heavier": (heavier, 2**-2.5),
+}
+
+
+@pytest.mark.parametrize("name", AT_ZERO)
+def test_first_order(name, method):
+    function, right = AT_ZERO[name]
+    derivative = jax.jacfwd if method == "pl4" else jax.grad
+    close(derivative(function)(0.0, method), right, rtol=1e-6)
+
+
+def test_many_parameters_at_zero():
+    centres = np.linspace(0.2, 3, 20)
+
+    def level(heights):
+        line = jn.Line(lambda x: x * x + peak(x[..., None], centres, 0.05) @ heights)
+        return jn.bound_states(line, 0, method="cpm").energy
+
+    right = 0.05 / (1 + 0.05**2) ** 0.5 * np.exp(-(centres**2) / (1 + 0.05**2))
+    close(jax.grad(level)(np.zeros(20)), right, atol=1e-6 * right.max())
+
+
+def test_a_term_out_of_reach_has_no_effect(method):
+    def level(q):
+        return jn.bound_states(jn.Line(lambda x: x * x + q * peak(x, 30, 1)), 0, method=method)
+
+    close(jax.jacfwd(lambda q: level(q).energy)(0.0), 0, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_born_approximation_for_a_coupling():
+    def element(q):
+        pair = jn.Coupled([(FLIP, lambda r: q * jnp.exp(-r))], l=[0, 0], thresholds=[0, 3])
+        return jn.s_matrix(pair, 4.0).s_matrix[1, 0].imag
+
+    right = -(2**0.5) * integral(lambda r: np.sin(2 * r) * np.exp(-r) * np.sin(r), 0, 40)
+    close(jax.jacfwd(element)(0.0), right, rtol=1e-6)
+
+
+def test_a_given_grid_that_cannot_carry_a_derivative_says_so():
+    grid = born(0.0).grid
+    with pytest.warns(jn.SolveWarning, match="on the given grid"):
+        value, slope = jax.value_and_grad(lambda q: born(q, grid=grid).delta)(0.0)
+    assert np.isnan(slope)
+    close(value, 0, atol=1e-9)
+
+
+def test_a_grid_from_a_differentiated_call_carries_the_derivative():
+    grid = jax.grad(lambda q: ((result := hooke(q)).energy, result.grid), has_aux=True)(0.0)[1]
+    close(jax.grad(lambda q: hooke(q, grid=grid).energy)(0.0), 2 / np.pi**0.5, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+def test_the_rule_holds_under_jit(derivative):
+    def slope(grid):
+        return jax.jit(derivative(lambda q: born(q, grid=grid, method="cpm").delta))(0.0)
+
+    assert np.isnan(slope(born(0.0, method="cpm").grid))
+    close(slope(born(1e-3, method="cpm", tol=1e-12).grid), -0.4, rtol=1e-6)
+
+
+def test_a_derivative_that_does_not_exist_is_nan():
+    def phase(q):
+        return jn.phase_shifts(jn.Radial(lambda r: q / (1 + r) ** 0.5), 1.0).delta
+
+    with pytest.warns(jn.SolveWarning, match="may not exist"):
+        assert np.isnan(jax.jacfwd(phase)(0.0))
+
+
+def test_a_potential_with_its_own_reverse_rule():
+    @jax.custom_vjp
+    def square(x):
+        return x * x
+
+    square.defvjp(lambda x: (x * x, x), lambda x, g: (2 * x * g,))
+
+    def level(frequency):
+        return jn.bound_states(jn.Line(lambda x: square(frequency * x), -9.0, 9.0), 0).energy
+
+    close(jax.grad(level)(1.3), 1, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_fit_can_start_without_its_term():
+    energies = np.array([0.5, 1.0, 2.0])
+    k = np.sqrt(energies)
+    # The phase of -a·exp(-r) is that of J(2ik, 2√a)·Γ(1 + 2ik)·a^(-ik), as a series in a.
+    terms = np.cumprod([-0.3 / (m * (m + 2j * k)) for m in range(1, 20)], axis=0)
+
+    def model(strength):
+        return jn.phase_shifts(jn.Radial(lambda r: -strength * jnp.exp(-r)), energies).delta
+
+    close(jn.fit(model, 0.0, np.angle(1 + terms.sum(0))).params, 0.3, rtol=1e-6)
+
+
+def barrier(centre, **options):
+    return jn.transmission(jn.Line(lambda x: peak(x, centre, 1)), 1.0, **options)
+
+
+def test_a_feature_that_has_moved_past_the_cut_fails():
+    grid = barrier(0.0).grid
+    with pytest.raises(jn.SolveError, match="does not see a feature of V near 2"):
+        barrier(25.0, grid=grid)
+
+
+@pytest.mark.slow
+def test_a_feature_past_the_cut_fails_under_jit():
+    grid = barrier(0.0).grid
+    ok = jax.jit(jax.vmap(lambda centre: barrier(centre, grid=grid).ok))(np.array([0.0, 25.0]))
+    assert ok.tolist() == [True, False]
+
+
+def test_a_feature_between_the_nodes_fails():
+    def solve(height, **options):
+        problem = jn.Radial(lambda r: height * peak(r, 7.3, 0.01) - jnp.exp(-r), 40.0)
+        return jn.phase_shifts(problem, 0.1, method="cpm", **options)
+
+    assert not solve(1.0, grid=solve(0.0).grid, throw=False).ok
+
+
+def test_a_dimple_far_out_in_a_trap(method):
+    def trap(x):
+        return 1e-4 * x * x - 18.89 * np.exp(-((x - 330) ** 2))
+
+    x, k = np.linspace(320, 340, 402)[1:-1], np.pi * np.arange(1, 401) / 20
+    sines = np.sin(np.outer(k, x - 320)) * (2 / 401) ** 0.5
+    right = linalg.eigvalsh(np.diag(k * k) + (sines * trap(x)) @ sines.T)[0]
+    close(jn.bound_states(jn.Line(trap), 0, method=method).energy, right, rtol=2e-9)
