@@ -1,4 +1,4 @@
-"""Derive the coefficients of PL1 to PL4 and write them to `jaxnumerov/_methods/tables.py`.
+"""Derive the coefficients of PL1 to PL4 and write them to `tables.py` of the difference schemes.
 
 With Z = -H², C = cosh√Z, S = sinh√Z/√Z and p = a0·b1, the numerator of the phase lag is
 
@@ -15,7 +15,7 @@ from pathlib import Path
 import sympy as sp
 
 TERMS = 40
-TARGET = Path(__file__).parents[1] / "jaxnumerov" / "_methods" / "tables.py"
+TARGET = Path(__file__).parents[1] / "jaxnumerov" / "_propagators" / "differences" / "tables.py"
 
 Z, C, S = sp.symbols("Z C S")
 UNKNOWNS = sp.symbols("p c1 b1 b0")

@@ -16,7 +16,7 @@ from math import comb
 from pathlib import Path
 from textwrap import fill
 
-TARGET = Path(__file__).parents[1] / "jaxnumerov" / "_methods" / "perturbation_table.py"
+TARGET = Path(__file__).parents[1] / "jaxnumerov" / "_propagators" / "perturbation" / "table.py"
 #: V_n is of order n + 2 in the sector's width. Products up to this order are kept.
 ORDER = 16
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxnumerov as jn
-from jaxnumerov._methods import METHODS
-from jaxnumerov._methods.entire import BEND
+from jaxnumerov._propagators import METHODS
+from jaxnumerov._propagators.entire import BEND
 
 from .oracle import coulomb_waves
 from .problems import woods_saxon

@@ -10,26 +10,26 @@ if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
 from . import potentials
-from ._bound.bands import Bands, bands
-from ._bound.bound_states import bound_states, count_states
-from ._bound.states import BoundStates
 from ._core.status import SolveError, SolveWarning, Status
+from ._equation import Line, Periodic, Radial
+from ._equation.coupled import Coupled
+from ._equation.rotor import Rotor
 from ._fit.fit import fit
 from ._fit.result import Fit
-from ._grids.grid import Grid
 from ._integrate import Trajectory, integrate
 from ._io.table import read_table
-from ._problems import Line, Periodic, Radial
-from ._problems.coupled import Coupled
-from ._problems.rotor import Rotor
-from ._scattering.elastic import Elastic, elastic
-from ._scattering.inelastic import Inelastic, inelastic
-from ._scattering.phase_shifts import PhaseShifts, phase_shifts
-from ._scattering.poles import Poles, poles
-from ._scattering.resonances import Resonances, find_resonances, resonances
-from ._scattering.s_matrix import SMatrix, s_matrix
-from ._scattering.scattering_length import ScatteringLength, scattering_length
-from ._scattering.transmission import Transmission, transmission
+from ._observables.bands import Bands, bands
+from ._observables.bound_states import bound_states, count_states
+from ._observables.elastic import Elastic, elastic
+from ._observables.inelastic import Inelastic, inelastic
+from ._observables.phase_shifts import PhaseShifts, phase_shifts
+from ._observables.poles import Poles, poles
+from ._observables.resonances import Resonances, find_resonances, resonances
+from ._observables.s_matrix import SMatrix, s_matrix
+from ._observables.scattering_length import ScatteringLength, scattering_length
+from ._observables.states import BoundStates
+from ._observables.transmission import Transmission, transmission
+from ._plan.grid import Grid
 
 if _typing.TYPE_CHECKING:
     from . import analysis, plot, units

@@ -16,10 +16,11 @@ from ._core.control import lenient
 from ._core.derivatives import nan_where
 from ._core.programs import compile_now
 from ._core.status import Status, failure, first, flag
-from ._methods import four_step, resolve_scheme
-from ._methods.base import Method
-from ._methods.entire import bend
-from ._methods.two_step import TwoStep
+from ._propagators import resolve_scheme
+from ._propagators.base import Method
+from ._propagators.differences import four_step
+from ._propagators.differences.two_step import TwoStep
+from ._propagators.entire import bend
 
 Force = Callable[[Array, Array], Array]
 

@@ -7,24 +7,24 @@ import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 
-from ._bound.bands import Bands
-from ._bound.states import BoundStates
+from ._boundaries import cuts as _cuts
+from ._boundaries.posing import coupled_domain as _coupled_domain
+from ._boundaries.posing import domain_of as _domain_of
 from ._core.arrays import as_float as _as_float
-from ._coupled import profile as _coupled
-from ._coupled.system import equation_at as _equation_at
+from ._equation import Line, Radial
+from ._equation import elements as _elements
+from ._equation import evaluate as _evaluate
+from ._equation.coupled import Coupled
 from ._fit.result import Fit
-from ._methods import resolve as _resolve
-from ._methods.base import Method
-from ._problems import Line, Radial
-from ._problems import domain_of as _domain_of
-from ._problems import evaluate as _evaluate
-from ._problems.coupled import Coupled
-from ._ranges import reach as _reach
-from ._scattering.elastic import Elastic
-from ._scattering.inelastic import Inelastic
-from ._scattering.phase_shifts import PhaseShifts
-from ._scattering.resonances import Resonances
-from ._scattering.s_matrix import SMatrix
+from ._observables.bands import Bands
+from ._observables.elastic import Elastic
+from ._observables.inelastic import Inelastic
+from ._observables.phase_shifts import PhaseShifts
+from ._observables.resonances import Resonances
+from ._observables.s_matrix import SMatrix
+from ._observables.states import BoundStates
+from ._propagators import resolve as _resolve
+from ._propagators.base import Method
 from .analysis import is_periodic as _is_periodic
 
 __all__ = [
@@ -78,7 +78,7 @@ def potential(
     'r'
     """
     ax, domain = _axes(ax), _domain_of(problem, Radial, Line)
-    low, high = _reach.frame(domain)
+    low, high = _cuts.frame(domain)
 
     def curve(r: np.ndarray) -> Any:
         return np.asarray(_evaluate(domain.potential, r)) + (
@@ -157,13 +157,13 @@ def channels(problem: Coupled, r: ArrayLike | None = None, *, ax: Axes | None = 
     >>> len(jn.plot.channels(pair).lines)
     2
     """
-    ax, domain = _axes(ax), problem._domain()
+    ax, domain = _axes(ax), _coupled_domain(problem._system())
     assert domain.channels is not None
-    mixed = _coupled.one_channel(domain, domain.channels.mixture())
-    first, last = _reach.frame(mixed)
+    mixed = _elements.one_channel(domain, domain.channels.mixture())
+    first, last = _cuts.frame(mixed)
     x = np.linspace(first, last, 801)[1:] if r is None else _points(r, "r")
-    values = _coupled.values_at(domain, x)
-    w = _equation_at(domain.channels, domain.kinetic, x, np.nan_to_num(values))[0][:, 0]
+    values = _elements.values_at(domain, x)
+    w = _elements.equation_at(domain.channels, domain.kinetic, x, np.nan_to_num(values))[0][:, 0]
     curves = np.linalg.eigvalsh(np.real(w)) * domain.kinetic
     ax.plot(x, curves, linewidth=1)
     low, high = np.quantile(curves[:, 0], 0.002), curves[len(x) // 2 :].max()

@@ -8,8 +8,9 @@ import pytest
 
 import jaxnumerov as jn
 from experiments import derive_coefficients
-from jaxnumerov._methods import METHODS, tables
-from jaxnumerov._methods.entire import SWITCH, quotient
+from jaxnumerov._propagators import METHODS
+from jaxnumerov._propagators.differences import tables
+from jaxnumerov._propagators.entire import SWITCH, quotient
 
 from .support import WOODS_SAXON, close
 

@@ -14,7 +14,7 @@ import pytest
 import jaxnumerov as jn
 from jaxnumerov._core import arrays, status
 from jaxnumerov._core.derivatives import opened
-from jaxnumerov._problems.overflow import guarded
+from jaxnumerov._equation.overflow import guarded
 from jaxnumerov.potentials import Gaussian, Tabulated
 
 from .support import ROOT, close, python

@@ -11,8 +11,8 @@ from scipy import optimize
 
 import jaxnumerov as jn
 from experiments import coupled_oracle
-from jaxnumerov._bound import levels, monodromy
-from jaxnumerov._coupled import levels as coupled_levels
+from jaxnumerov._roots import channel_levels as coupled_levels
+from jaxnumerov._roots import levels, monodromy
 
 from .support import close
 

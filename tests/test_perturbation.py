@@ -6,7 +6,7 @@ import pytest
 
 import jaxnumerov as jn
 from experiments import derive_sectors
-from jaxnumerov._methods.eta import etas
+from jaxnumerov._propagators.eta import etas
 
 from .support import CASES, WOODS_SAXON, as_complex, close
 from .test_phase_shifts import exponential_s

@@ -159,7 +159,7 @@ def root_beside(pole, function):
 
 
 def test_a_level_near_the_threshold_of_two_masses():
-    """The flank reaches a million widths, in few steps."""
+    """The layer reaches a million widths, in few steps."""
 
     def layers(inside, outside):
         return lambda x: np.where(abs(x) < 6, inside, outside)

@@ -8,12 +8,12 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Option
 
-from .._bound.bound_states import bound_states, count_states
-from .._bound.states import BoundStates
+from .._boundaries.asymptote import NoLimit
 from .._core.status import MAX_L, MAX_N, SolveError, Status, failure, warn
+from .._equation import Radial, evaluate
 from .._io.table import read_table
-from .._problems import Radial, evaluate
-from .._ranges.asymptote import NoLimit
+from .._observables.bound_states import bound_states, count_states
+from .._observables.states import BoundStates
 from ..potentials import Tabulated
 from .options import Common, numbers, with_common
 from .output import in_parts, report

@@ -12,10 +12,10 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Option
 
+from .._boundaries.asymptote import NoLimit
 from .._core.status import SolveError, Status, warn
+from .._equation import PotentialFunction, Radial
 from .._io import formula
-from .._problems import PotentialFunction, Radial
-from .._ranges.asymptote import NoLimit
 
 MAX_POINTS = 10**7
 #: Where the paper's well ends, and any potential that cannot be followed to infinity.

@@ -6,9 +6,9 @@ import numpy as np
 from typer import Option
 
 from .._io import formula
-from .._scattering import elastic as cross_sections
-from .._scattering import phase_shifts as phases
-from .._scattering.resonances import find_resonances
+from .._observables import elastic as cross_sections
+from .._observables import phase_shifts as phases
+from .._observables.resonances import find_resonances
 from .options import MAX_POINTS, Common, numbers, with_common
 from .output import in_parts, report
 

@@ -138,7 +138,7 @@ def peek(x: Any) -> np.ndarray | None:
     return np.asarray(x)
 
 
-def released(tree: T) -> T:
+def to_numpy(tree: T) -> T:
     """`tree` with NumPy's arrays for its concrete leaves on any device, but for sharded ones."""
     return jax.tree.map(lambda x: np.asarray(x) if _is_whole(x) else x, tree)
 

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._boundaries.domain import Domain
 from .._core import fitting_mode
 from .._core.arrays import Array, Value, as_float, in_jax, peek, require_x64, staging, xp
 from .._core.control import stop_gradient
 from .._core.memory import require_memory
 from .._core.status import FINE, MAX_L, MAX_N, Status, first, flag
-from .._methods import resolve
-from .._methods.base import Method, PartialWave
-from .._problems import Domain
+from .._equation.waves import PartialWave
+from .._propagators import resolve
+from .._propagators.base import Method
 
 MIN_TOL = 1e-14
 #: The fewest numbers that any solver holds for each element.

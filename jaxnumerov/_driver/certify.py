@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 
-from .._core.arrays import Array, peek, released, xp
+from .._core.arrays import Array, peek, to_numpy, xp
 from .._core.control import stop_gradient
 from .._core.sharding import gathered
 from .._core.status import Status, first, flag
-from .._grids.grid import Grid
+from .._plan.grid import Grid
 from . import neighbour
 from .doubts import ByName, doubts_if, parameters_of
 from .measure import Inputs, Measured, Solver
@@ -47,7 +47,7 @@ def unseen_error(
 
     The second result is the position of the one that matters most.
     """
-    inputs, measured = released(stop_gradient((inputs, measured)))
+    inputs, measured = to_numpy(stop_gradient((inputs, measured)))
     return _sight(_without_derivatives(solver), grid, inputs, measured).error()
 
 

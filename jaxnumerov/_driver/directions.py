@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._boundaries.probes import FAINTEST, per_size
 from .._core.arrays import EPS, Array, xp
 from .._core.control import stop_gradient
-from .._grids.grid import Grid, edges_of
-from .._grids.panels import panels_of
-from .._problems.change import generic
-from .._ranges.probes import FAINTEST, per_size
+from .._equation.change import generic
+from .._plan.grid import Grid, edges_of
+from .._plan.panels import panels_of
 from .unseen import Sight
 
 #: Deep in a barrier, δV counts with this amplitude, so that a neighbour differs by at most a third

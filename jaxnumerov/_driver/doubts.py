@@ -14,10 +14,10 @@ import numpy as np
 from jax.core import Tracer, eval_jaxpr
 from jax.custom_derivatives import SymbolicZero
 
+from .._boundaries.domain import Domain
 from .._core.arrays import Array
 from .._core.control import stop_gradient
 from .._core.derivatives import nan_change, with_rule
-from .._problems import Domain
 from .measure import Inputs
 
 ByName = dict[str, Array]

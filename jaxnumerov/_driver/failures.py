@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 
+from .._boundaries.domain import Domain
 from .._core.arrays import Array, peek
 from .._core.status import SolveError, Status, failure, warn
-from .._grids.profile import Profile
-from .._grids.varying import profile_of
-from .._problems import Domain
+from .._plan.profile import Profile
+from .._plan.varying import profile_of
 from .arguments import Elements, Options
 
 _TAIL_HINT = (
@@ -74,7 +74,7 @@ def raise_first(
         )
     if cause in (Status.INACCURATE, Status.ROUND_OFF) and (error := peek(relative)) is not None:
         parts.append(f"The estimate is {error[failed[0]]:.1e} against tol = {options.tol:g}.")
-        parts.append(_TAIL_HINT if domain.reach else "")
+        parts.append(_TAIL_HINT if domain.is_cut else "")
     if known.size > 1:
         parts.append(f"{failed.size} of {known.size} failed; throw=False returns them as NaN.")
     raise failure(cause, " ".join(filter(None, parts)))

@@ -10,14 +10,15 @@ from typing import Any, Generic, NamedTuple
 import jax
 import numpy as np
 
+from .._boundaries.domain import Domain
 from .._core.arrays import EPS, Array, in_jax, on_host, staging, xp
 from .._core.control import scan, stop_gradient
 from .._core.roots import precision
 from .._core.sharding import explicit_sharding
 from .._core.status import Status, first, flag
-from .._grids.grid import Grid
-from .._methods.base import Method, PartialWave, Resolution
-from .._problems import Domain
+from .._equation.waves import PartialWave
+from .._plan.grid import Grid
+from .._propagators.base import Method, Resolution
 from .batching import Load, over_elements, size_of, with_derivatives
 from .observable import Accuracy, Observable, Outcome, Values
 from .plain_derivatives import with_plain_derivatives

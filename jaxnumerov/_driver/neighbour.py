@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._boundaries.domain import Domain
 from .._core.arrays import Array, xp
 from .._core.control import while_loop
 from .._core.status import Status
-from .._grids.grid import Grid
-from .._problems import Domain
-from .._problems.change import Functions, Moved
-from .._problems.functions import Medium
+from .._equation.change import Functions, Moved
+from .._equation.functions import Medium
+from .._plan.grid import Grid
 from .directions import Steps, directions
 from .measure import Inputs, Measured, Solver, worst
 from .unseen import Sight

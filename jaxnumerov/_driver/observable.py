@@ -4,14 +4,15 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+from .._boundaries.domain import Domain
 from .._core.arrays import Array, Value, xp
 from .._core.status import FINE, Status, flag
-from .._grids.grid import Grid
-from .._grids.needs import Needs
-from .._grids.profile import Profile
-from .._grids.varying import profile_of
-from .._methods.base import Equation, Method, PartialWave, Resolution
-from .._problems import Domain
+from .._equation.waves import PartialWave
+from .._plan.grid import Grid
+from .._plan.needs import Needs
+from .._plan.profile import PlannedChange, Profile
+from .._plan.varying import profile_of
+from .._propagators.base import Method, Propagator, Resolution
 from .batching import Load
 from .sampling import System, sample_nodes
 
@@ -68,10 +69,8 @@ class Observable(ABC, Generic[Given, Values]):
     def ends_of(self, domain: Domain) -> tuple[int, ...]:
         """The ends at which its solutions matter however small they are: 0 is left, -1 right."""
         if self.bound:
-            return tuple(
-                -i for i, kind in enumerate((domain.left, domain.right)) if "robin" in kind
-            )
-        return (-1,) if domain.radial and domain.left != "incoming" else (0, -1)
+            return tuple(-i for i, end in enumerate(domain.boundaries) if end.matched)
+        return (-1,) if domain.radial and not domain.left.matched else (0, -1)
 
     def energy(self, domain: Domain, given: Any, values: Any) -> Array:
         """That of each element's solution: the one that it finds, or else the one it is given."""
@@ -79,9 +78,16 @@ class Observable(ABC, Generic[Given, Values]):
             return values.energy
         return getattr(given, "energy", given)
 
-    def profile(self, domain: Domain, tol: float, wave: PartialWave, given: Given) -> Profile:
+    def profile(
+        self,
+        domain: Domain,
+        tol: float,
+        wave: PartialWave,
+        given: Given,
+        change: PlannedChange | None = None,
+    ) -> Profile:
         """The problem as its planner sees it."""
-        return profile_of(domain, tol, min(float(wave.orders().max()), _SURVEYED_L) / 2)
+        return profile_of(domain, tol, min(float(wave.orders().max()), _SURVEYED_L) / 2, change)
 
     def sample(
         self, domain: Domain, grid: Grid, method: Method, wave: PartialWave, resolution: Resolution
@@ -119,7 +125,7 @@ class Observable(ABC, Generic[Given, Values]):
         """The values, with their derivatives."""
 
 
-def within_reach(equation: Equation, energy: Array) -> tuple[Array, Array]:
+def within_reach(equation: Propagator, energy: Array) -> tuple[Array, Array]:
     """`energy` lowered to what the grid resolves, and a status for the elements that were."""
     top = equation.ceiling()
     coarse = energy.real > top

@@ -12,7 +12,7 @@ import numpy as np
 from jax.core import eval_context
 from jax.custom_derivatives import SymbolicZero
 
-from .._core.arrays import Array, T, on_host, released
+from .._core.arrays import Array, T, on_host, to_numpy
 from .._core.derivatives import FEW_PARAMETERS, directions, jvp, opened, real_size, with_rule
 from .._core.duals import Dual, change_of
 from .batching import Load, size_of, with_derivatives
@@ -60,7 +60,7 @@ def with_plain_derivatives(
             if not isinstance(change, SymbolicZero):
                 moved = [*leaves[:i], Dual(leaves[i], 1.0), *leaves[i + 1 :]]
                 with eval_context():
-                    shared = released(shared_of(parameters))
+                    shared = to_numpy(shared_of(parameters))
                 yield column(shared, moved), change
 
     def rule(primals: Any, tangents: Any) -> tuple[T, T]:
@@ -68,7 +68,7 @@ def with_plain_derivatives(
             return jvp(compiled, primals[0], tangents[0])
         terms = [
             jax.tree.map(lambda x, amount=amount: x * amount, slopes)
-            for slopes, amount in columns(released(primals[0]), tangents[0])
+            for slopes, amount in columns(to_numpy(primals[0]), tangents[0])
         ]
         return values, jax.tree.map(lambda *each: sum(each[1:], each[0]), *terms)
 

@@ -1,20 +1,17 @@
 """The change in V that a chosen grid is planned for, beside V itself."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from .._grids.needs import Needs
-from .._grids.profile import Profile
-from .._problems import Domain
-from .._problems.change import generic
-from .._problems.domain import PlannedChange
-from .._ranges.probes import FAINTEST, Presence, Probes, per_size
+from .._boundaries.domain import Domain
+from .._boundaries.probes import FAINTEST, Presence, Probes, per_size
+from .._equation.change import generic
+from .._plan.needs import Needs
+from .._plan.profile import PlannedChange, Profile
 from .unseen import interior
 
 
-def with_planned_change(domain: Domain, profile: Profile, needs: Needs) -> Domain:
-    """`domain`, which has no derivatives, with a sum of all directions in which V changes.
+def planned_change(domain: Domain, profile: Profile, needs: Needs) -> PlannedChange | None:
+    """A sum of all directions in which V changes, for a `domain` without derivatives.
 
     Each has the size that turns the wave by a radian. A grid that follows this sum within `tol`
     then has a wide margin for every derivative, whatever the units of the parameters.
@@ -29,12 +26,12 @@ def with_planned_change(domain: Domain, profile: Profile, needs: Needs) -> Domai
     sizes = np.asarray(presence.size(presence.in_q(probes, potential - limit, medium), FAINTEST))
     amounts = generic(sizes.shape) * per_size(sizes)
     if not amounts.any():
-        return domain
+        return None
 
     def in_q(place: np.ndarray) -> np.ndarray:
         # Beyond a cut, V is replaced together with its change.
         low, high = (
-            places[-side] if domain.reach and domain.reach[side] else end
+            places[-side] if domain.boundaries[side].cut else end
             for side, end in enumerate((-np.inf, np.inf))
         )
         place = np.clip(place, low, high)
@@ -46,4 +43,4 @@ def with_planned_change(domain: Domain, profile: Profile, needs: Needs) -> Domai
         inside = (place > places[0]) & (place < places[-2])
         return inside & (np.interp(place, places, 1.0 * presence.alive) > 0)
 
-    return replace(domain, planned_change=PlannedChange(in_q, matters))
+    return PlannedChange(in_q, matters)

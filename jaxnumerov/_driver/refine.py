@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .._core.status import Status, too_many_steps
-from .._grids.grid import Grid, closure, signature, steps_in
-from .._grids.needs import Needs, Waves
-from .._grids.profile import Profile
+from .._plan.grid import Grid, plans_of, signature, steps_in
+from .._plan.needs import Needs, Waves
+from .._plan.profile import Profile
 from .measure import Inputs, Measured, Solver
 
 #: A large batch first tries its grid on this many of its elements.
@@ -47,17 +47,17 @@ def _refine(
     grid, full = grids(factor), 0.98 * solver.method.most
     best, planned = (factor, grid, solver.measure(grid, inputs, tol)), grid.steps
     excess = _excess(best[2], target)
-    hopeful, stalls = excess > 1, 0
-    overgrown = _OVERGROWN_WITH_TAIL if solver.domain.reach else _OVERGROWN
+    improving, stalls = excess > 1, 0
+    overgrown = _OVERGROWN_WITH_TAIL if solver.domain.is_cut else _OVERGROWN
     for _ in range(_ROUNDS):
-        if not hopeful.any() or grid.steps >= full:
+        if not improving.any() or grid.steps >= full:
             break
-        worst, steps = excess[hopeful].max(), grid.steps
+        worst, steps = excess[improving].max(), grid.steps
         growth = (
             2.0 if np.isinf(worst) else np.clip((1.2 * worst) ** (1 / solver.method.order), 1.05, 8)
         )
         # After a stall, take enough steps for a tenfold gain.
-        least = 11 ** (1 / solver.method.order) * np.any(stalls * hopeful)
+        least = 11 ** (1 / solver.method.order) * np.any(stalls * improving)
         growth = min(max(growth, least), 1.005 * full / steps)
         while (grid := grids(factor := factor * growth)).steps == steps:
             growth = max(growth, 1.02)
@@ -68,7 +68,7 @@ def _refine(
         # An error that more steps twice fail to lower is round-off, if it has settled.
         settled = (excess * tol < _SETTLED) | (grid.steps > overgrown * planned)
         stalls = (stalls + 1) * ((excess >= before / growth) & np.isfinite(excess) & settled)
-        hopeful = (excess > 1) & (stalls < 2)
+        improving = (excess > 1) & (stalls < 2)
         if np.count_nonzero(measured.status) <= np.count_nonzero(best[2].status):
             best = factor, grid, measured
     factor, grid, measured = best
@@ -100,7 +100,7 @@ def choose(
             made_for,
             method.family,
             radians,
-            **closure(profile.domain),
+            plans_of(profile.domain),
         )
 
     if (steps := steps_in(planned(factor))) > method.most:

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core import arrays
-from .._core.arrays import as_float, on_host, peek, released
+from .._core.arrays import as_float, on_host, peek, to_numpy
 from .._core.memory import require_memory
-from .._grids.grid import Grid
+from .._plan.grid import Grid
 
 
 class Result(eqx.Module):
@@ -27,7 +27,7 @@ class Result(eqx.Module):
 
     def _points(self, x: ArrayLike, name: str = "r") -> arrays.Array:
         """The places at which every element's wavefunction is wanted."""
-        points = as_float(released(x) if isinstance(x, jax.Array) else x, name)
+        points = as_float(to_numpy(x) if isinstance(x, jax.Array) else x, name)
         if on_host(points, self.status):
             what = f"{self.status.size} wavefunctions at {points.size} points"
             require_memory(2 * self.status.size * points.size, what)

@@ -4,18 +4,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._boundaries.domain import Domain
+from .._boundaries.ends import End, Site
 from .._core.arrays import Array, record, static, xp
 from .._core.control import jit, stop_gradient
 from .._core.status import Status, first, flag
-from .._ends import ENDS, End, Site
-from .._grids.grid import Grid, edges_of
-from .._grids.panels import Panels, from_origin, panels_of
-from .._grids.profile import WALL, regular_origin
-from .._grids.survey import NUDGE
-from .._methods.base import Equation, Mesh, Method, PartialWave, Resolution, Sampled
-from .._problems import Domain
-from .._problems.functions import Medium, sample, sample_with_derivatives
-from .._ranges.scaling import along_ray
+from .._equation.functions import Medium, sample, sample_with_derivatives
+from .._equation.waves import PartialWave
+from .._plan.grid import Grid, edges_of
+from .._plan.panels import Panels, from_origin, panels_of
+from .._plan.profile import WALL, regular_origin
+from .._plan.survey import NUDGE
+from .._propagators.base import Mesh, Method, Propagator, Resolution, Sampled
+from .._propagators.ray import condition_at
 from .._special.gauss import NODES
 
 #: The samples that go to the two sites.
@@ -35,7 +36,7 @@ class System(NamedTuple):
     #: That of the samples as they were.
     status: Array
 
-    def equation(self, wave: PartialWave) -> Equation:
+    def equation(self, wave: PartialWave) -> Propagator:
         assert self.mesh is not None
         return self.mesh.discretise(self.at_nodes, wave)
 
@@ -64,8 +65,8 @@ class Samples:
     ordered: Array
     from_zero: Array
     checking: Array
-    left: str = static()
-    right: str = static()
+    left: type[End] = static()
+    right: type[End] = static()
 
     @property
     def r(self) -> Array:
@@ -121,8 +122,8 @@ class Samples:
             at_nodes,
             self.panels,
             at_panels,
-            ENDS[self.left](Site(self.sites[0], *left, *flags, self.conditions[0])),
-            ENDS[self.right](Site(self.sites[1], *right, *flags, self.conditions[1])),
+            self.left(Site(self.sites[0], *left, *flags, self.conditions[0])),
+            self.right(Site(self.sites[1], *right, *flags, self.conditions[1])),
             first(flag(~sound, Status.INVALID_PROBLEM), flag(~finite, Status.INVALID_POTENTIAL)),
         )
 
@@ -159,7 +160,9 @@ def _sampled(
     checking: bool,
 ) -> Samples:
     nodes, domain = None if mesh is None else mesh.r, domain.nearer() if checking else domain
-    glances = np.array([ENDS[domain.left].glance, ENDS[domain.right].glance])
+    left, right = domain.left.kind, domain.right.kind
+    assert issubclass(left, End) and issubclass(right, End)
+    glances = np.array([left.glance, right.glance])
     sites, r, ordered = _points(edges, start, np.array(domain.origin), glances, nodes, panels)
     sampler = sample_with_derivatives if domain.traced else sample
     return Samples(
@@ -171,12 +174,12 @@ def _sampled(
         domain.kinetic,
         domain.medium and Medium(*(sampler(f, r, domain.concrete) for f in domain.medium)),
         domain.coulomb,
-        (along_ray(domain, 0), along_ray(domain, 1)) if domain.scalings else domain.conditions,
+        (condition_at(domain, 0), condition_at(domain, 1)),
         ordered,
         stop_gradient(start) == 0,
         np.array(checking),
-        domain.left,
-        domain.right,
+        left,
+        right,
     )
 
 

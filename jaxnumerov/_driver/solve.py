@@ -9,22 +9,22 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
+from .._boundaries.domain import Domain
 from .._core import fitting_mode
-from .._core.arrays import Array, T, in_jax, on_host, peek, released, transforming, xp
+from .._core.arrays import Array, T, in_jax, on_host, peek, to_numpy, transforming, xp
 from .._core.control import stop_gradient
 from .._core.derivatives import nan_where
 from .._core.status import FINE, SolveError, Status, failure, first, warn
-from .._grids.grid import Grid, closure, equal_steps, signature
-from .._methods.base import Method
-from .._problems import Domain
+from .._plan.grid import Grid, equal_steps, plans_of, signature
+from .._propagators.base import Method
 from .arguments import NEEDS_GRID, Elements, Options
+from .boundaries import method_for
 from .certify import deferred_doubts, failed_derivatives, unseen_error, with_error
 from .doubts import doubts, parameters_of
 from .failures import raise_first, undeclared_jumps, warn_of_derivatives
 from .measure import Inputs, Measured, Solver
 from .observable import Observable, Values
-from .planned_change import with_planned_change
-from .ranges import method_for
+from .planned_change import planned_change
 from .refine import choose
 
 #: A chosen grid that fails a derivative is tried once more, with this many times the steps.
@@ -71,7 +71,7 @@ class Answer(NamedTuple, Generic[Values]):
     def kept(self, tree: T) -> T:
         """What a result keeps for its wavefunctions, which have derivatives only if it has."""
         if fitting_mode.only_planning():
-            return released(stop_gradient(tree))
+            return to_numpy(stop_gradient(tree))
         if (zero := self.doubt) is None:
             return tree
         return jax.tree.map(
@@ -100,8 +100,8 @@ def _equal_grid(steps: int, domain: Domain, method: Method) -> Grid:
         signature(domain),
         method.family,
         int(steps * method.radians),
+        plans_of(domain),
         True,
-        **closure(domain),
     )
 
 
@@ -117,7 +117,7 @@ def _given_grid(grid: object, domain: Domain, method: Method) -> Grid:
             f"This grid was made for {grid._family}, and method={method.name!r} cannot use it. "
             "Pass the method that made it, or choose a grid for this one with grid=None."
         )
-    if grid._made_for != signature(domain) or grid != replace(grid, **closure(domain)):
+    if grid._made_for != signature(domain) or grid._boundaries != plans_of(domain):
         raise ValueError(
             "This grid was made for a problem with another number of breakpoints or another kind "
             "of end. Choose one for this problem with grid=None."
@@ -145,8 +145,8 @@ def _chooser(
             # WKB may be far off near a threshold, and a change that grows outward shows that.
             reach = max(needs.reach, needs.energies.max())
             needs = needs._replace(energies=np.quantile(job.levels, [0, 0.5, 1]), reach=reach)
-        domain = with_planned_change(solver.domain, profile, needs)
-        profile = solver.observable.profile(domain, tol, *inputs)
+        change = planned_change(solver.domain, profile, needs)
+        profile = solver.observable.profile(solver.domain, tol, *inputs, change)
     # A change in l is one in an inverse square, which is singular at the origin.
     profile.regular &= l is None
     return partial(choose, solver, profile, needs, inputs, tol)

@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._boundaries.beyond import Beyond
+from .._boundaries.domain import Domain
+from .._boundaries.probes import Presence, Probes
 from .._core.arrays import EPS, Array, Value, in_jax, peek, xp
 from .._core.control import running_max, stop_gradient
-from .._problems import Domain
-from .._ranges.beyond import Beyond
-from .._ranges.probes import Presence, Probes
 
 #: The probes in the core, as fractions of it. Radial potentials do most near the left end.
 _EVEN = (np.arange(3584) + 0.5) / 3584
 _RADIAL = np.union1d(_EVEN, np.geomspace(1e-12, 0.05, 512))
-#: Those in a tail or a flank.
+#: Those in a tail or a layer.
 _OUTER = (np.arange(2048) + 0.5) / 2048
 #: A grid with more nodes than this is far finer than the probes, and sees whatever they do.
 _MOST_NODES = 2**16
@@ -32,12 +32,12 @@ _LEAST_ACTION = 0.5
 def interior(domain: Domain) -> Array:
     """Ascending places throughout the part of the interval where the problem's own V is used."""
     (low, high), ends = stop_gradient((domain.core(), domain.ends))
-    high = high if domain.contour is None else domain.contour.start
+    high = high if domain.right.contour is None else domain.right.contour.start
     parts = [low + (high - low) * (_RADIAL if domain.radial else _EVEN)]
     for side, edge in enumerate((low, high)):
-        if domain.reach and (cut := domain.reach[side]):
+        if cut := domain.boundaries[side].cut:
             own = edge * (cut.far * (1 + cut.folded) / cut.edges[0]) ** _OUTER
-        elif domain.flanks and domain.flanks[side]:
+        elif domain.boundaries[side].layer:
             own = edge + (ends[side] - edge) * _OUTER
         else:
             continue
@@ -54,15 +54,17 @@ def _ladders(domain: Domain) -> dict[int, Beyond]:
     posed, found = domain.as_posed(), {}
     for side, sign in enumerate((-1, 1)):
         zero = np.zeros(())
-        if domain.reach and (cut := domain.reach[side]):
+        if cut := domain.boundaries[side].cut:
             found[side] = Beyond.of(posed, sign, cut.far, zero)
-        elif domain.scalings and (ray := domain.scalings[side]):
+        elif ray := domain.boundaries[side].ray:
             found[side] = Beyond.of(posed, sign, ray.start, zero)
-        elif domain.contour and side:
-            found[side] = Beyond.of(posed, 1, domain.contour.start, zero, not domain.contour.length)
-        elif domain.chart and (flank := domain.chart.sides[side]) and flank.infinite:
-            start = stop_gradient(flank.distance(domain.ends[side]))
-            found[side] = Beyond.of(posed, sign, start, flank.anchor)
+        elif domain.right.contour and side:
+            found[side] = Beyond.of(
+                posed, 1, domain.right.contour.start, zero, not domain.right.contour.length
+            )
+        elif domain.chart and (layer := domain.chart.sides[side]) and layer.infinite:
+            start = stop_gradient(layer.distance(domain.ends[side]))
+            found[side] = Beyond.of(posed, sign, start, layer.anchor)
     return found
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import potentials
-from .._problems import PotentialFunction
+from .._equation import PotentialFunction
 
 MAX_LENGTH = 5000
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._core.arrays import Array, polynomial, require_x64
 from .._core.control import lenient
-from .._methods.base import Method
-from .._methods.terms import SERIES_REACH
-from .._methods.two_step import Coefficients, TwoStep
+from .._propagators.base import Method
+from .._propagators.differences.two_step import Coefficients, TwoStep
+from .._propagators.terms import SERIES_REACH
 from ._phase_lag import derivatives, lag_parts
 
 _CLASSICAL = {"a0": 1 / 200, "b0": 1 / 12, "b1": 5 / 6, "c1": -2.0}

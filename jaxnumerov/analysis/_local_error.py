@@ -8,9 +8,9 @@ from numpy.polynomial import Chebyshev
 
 from .._core.arrays import as_float
 from .._core.control import lenient
-from .._methods import resolve_scheme
-from .._methods.base import Method
-from .._problems import PotentialFunction
+from .._equation import PotentialFunction
+from .._propagators import resolve_scheme
+from .._propagators.base import Method
 from ._phase_lag import FourStepCoefficients, coefficients
 
 _DEGREE = 48

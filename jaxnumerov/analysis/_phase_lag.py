@@ -14,9 +14,10 @@ from jaxtyping import ArrayLike, Inexact
 
 from .._core.arrays import Array, as_float, require_x64
 from .._core.control import lenient
-from .._methods import four_step, resolve_scheme
-from .._methods.base import Method
-from .._methods.two_step import Coefficients, TwoStep
+from .._propagators import resolve_scheme
+from .._propagators.base import Method
+from .._propagators.differences import four_step
+from .._propagators.differences.two_step import Coefficients, TwoStep
 
 
 class FourStepCoefficients(NamedTuple):

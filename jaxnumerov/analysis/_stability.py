@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from .._core.arrays import Array, as_float
 from .._core.control import lenient
-from .._methods.base import Method
+from .._propagators.base import Method
 from ._phase_lag import characteristic, coefficients
 
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import Array, Value, as_float, in_jax, peek, released, require_x64, xp
+from .._core.arrays import Array, Value, as_float, in_jax, peek, require_x64, to_numpy, xp
 from .._core.control import like_numpy
 from ._base import Potential
 
@@ -38,7 +38,7 @@ class _Formula(Potential):
 
     @like_numpy
     def __call__(self, r: Array) -> Array:
-        plain = released(self)
+        plain = to_numpy(self)
         if in_jax(r, plain):
             require_x64()
         values = plain._at(as_float(r, "r", allow_complex=True))

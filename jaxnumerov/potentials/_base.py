@@ -9,8 +9,8 @@ import equinox as eqx
 
 from .._core.arrays import Array, Value, in_jax, require_x64
 from .._core.control import like_numpy
-from .._problems import PotentialFunction, as_pytree
-from .._problems.functions import jump_sizes
+from .._equation import PotentialFunction, as_pytree
+from .._equation.functions import jump_sizes
 
 
 class Potential(eqx.Module):

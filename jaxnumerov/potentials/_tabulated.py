@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .._bound.states import BoundStates
 from .._core.arrays import Array, Value, as_float, peek
 from .._core.control import lenient
-from .._problems import evaluate
+from .._equation import evaluate
+from .._observables.states import BoundStates
 from . import _validation
 from ._base import Potential
 from ._bspline import Basis, basis_of, interpolated, knots_of

@@ -1,1 +1,0 @@
-"""The solvers for bound states: levels, their number, and their wavefunctions."""

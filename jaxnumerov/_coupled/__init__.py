@@ -1,1 +1,0 @@
-"""Coupled channels: their meshes, ends and observables. The public solvers dispatch to these."""

@@ -1,0 +1,184 @@
+"""The problem of several channels."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._core.arrays import Array, Value, as_float, fetched, is_concrete, peek
+from .._core.status import MAX_CHANNELS, MAX_L
+from .coupling import Channels, stack
+from .functions import Constant, PotentialFunction, as_pytree
+from .problems import Radial, is_zero
+
+#: V may differ from its transpose by this fraction of its largest element.
+ASYMMETRY = 1e-10
+
+Terms = tuple[tuple[Array, PotentialFunction], ...]
+
+
+def whole_numbers(values: Any, name: str) -> tuple[int, ...]:
+    known = peek(as_float(values, name))
+    if known is None or known.ndim > 1 or not known.size:
+        raise ValueError(f"{name} must be a concrete list of whole numbers, with at least one.")
+    if not ((known >= 0) & (known <= MAX_L) & (known == np.floor(known))).all():
+        raise ValueError(f"{name} must be whole numbers from 0 to {MAX_L}, not {known}.")
+    return tuple(known.astype(int).reshape(-1).tolist())
+
+
+def require_room(size: int) -> None:
+    if size > MAX_CHANNELS:
+        raise ValueError(
+            f"{size} channels are too many: the limit is {MAX_CHANNELS}, since time grows as their "
+            "cube and memory as their square. Leave out the most deeply closed ones."
+        )
+
+
+def _for_each(values: Any, name: str, size: int) -> Array:
+    values = as_float(fetched(values), name)
+    if values.shape not in ((), (size,)):
+        raise ValueError(
+            f"{name} has shape {values.shape}, but l has {size} channels. Give one number, or one "
+            "for each channel."
+        )
+    if (known := peek(values)) is not None and not np.isfinite(known).all():
+        raise ValueError(f"{name} must be finite, not {known}.")
+    return values
+
+
+def _terms(potential: Any, size: int) -> Terms:
+    pairs = isinstance(potential, Sequence) and all(
+        isinstance(x, Sequence) and len(x) == 2 for x in potential
+    )
+    if not pairs or not potential:
+        raise TypeError(
+            "potential must be a function of r that gives matrices, or a list of pairs (matrix, "
+            "function of r)."
+        )
+    terms = [
+        (as_float(fetched(a), "A matrix", allow_complex=True), as_pytree(f, "A term's second part"))
+        for a, f in potential
+    ]
+    for index, (matrix, _) in enumerate(terms):
+        if matrix.shape != (size, size):
+            raise ValueError(
+                f"The matrix of term {index} has shape {matrix.shape}, but l has {size} channels, "
+                f"so it must be {(size, size)}."
+            )
+    return tuple(terms)
+
+
+class OnRadii(eqx.Module):
+    """What a problem of several channels shares with a `Radial`."""
+
+    _radial: Radial = eqx.field(repr=False)
+
+    @property
+    def r_max(self) -> Value:
+        return self._radial.r_max
+
+    @property
+    def r_min(self) -> Value:
+        return self._radial.r_min
+
+    @property
+    def kinetic(self) -> Value:
+        return self._radial.kinetic
+
+    @property
+    def breakpoints(self) -> tuple[Value, ...]:
+        return self._radial.breakpoints
+
+
+class Coupled(OnRadii):
+    """The equations -kinetic·u″ + [kinetic·l(l+1)/r² + thresholds + V(r)]·u = E·u for a vector u.
+
+    V is a symmetric matrix, real or complex. Beyond a finite `r_max` the coupling ends, and each
+    channel goes on as a `Radial` does.
+
+    Args:
+        potential: A function from radii to an array of shape `r.shape + (N, N)`, or a list of
+            pairs (constant matrix, function of r) to be summed, which is faster.
+        l: The N angular momenta.
+        thresholds, coulomb: One number, or one for each channel.
+        left: "wall" for the regular solution or a hard wall, or "incoming" to absorb at `r_min`:
+            uₙ′ = -i·kₙ·uₙ, with kₙ from the diagonal element there.
+
+    The other arguments are those of `Radial`.
+
+    >>> well = [([[-10, 2], [2, -60]], jn.potentials.SquareWell(1.0, 1.0))]
+    >>> atoms = jn.Coupled(well, l=[0, 0], thresholds=[0, 29])
+    >>> print(f"{jn.scattering_length(atoms).length:.8f}")
+    1.00946253
+    """
+
+    potential: PotentialFunction | Terms
+    thresholds: Array
+    left: str = eqx.field(static=True)
+    _l: tuple[int, ...] = eqx.field(static=True)
+    _coulomb: Array | None
+
+    def __init__(
+        self,
+        potential: PotentialFunction | Sequence[tuple[ArrayLike, PotentialFunction]],
+        r_max: ArrayLike = np.inf,
+        *,
+        l: Sequence[int] | ArrayLike,
+        thresholds: Sequence[ArrayLike] | ArrayLike = 0.0,
+        r_min: ArrayLike = 0.0,
+        kinetic: ArrayLike = 1.0,
+        coulomb: Sequence[ArrayLike] | ArrayLike = 0.0,
+        breakpoints: Sequence[ArrayLike] | ArrayLike = (),
+        left: str = "wall",
+    ) -> None:
+        self._l = whole_numbers(l, "l")
+        require_room(size := len(self._l))
+        self.potential = (
+            as_pytree(potential, "potential") if callable(potential) else _terms(potential, size)
+        )
+        self.thresholds = _for_each(thresholds, "thresholds", size) + np.zeros(size)
+        charges = _for_each(coulomb, "coulomb", size)
+        self._coulomb = None if is_concrete(charges) and not charges.any() else charges
+        self._radial = Radial(
+            Constant(np.zeros(())), r_max, r_min=r_min, kinetic=kinetic, breakpoints=breakpoints
+        )
+        if not isinstance(left, str) or left not in ("wall", "incoming"):
+            raise ValueError(f'left must be "wall" or "incoming", not {left!r}.')
+        if left == "incoming" and is_zero(self.r_min):
+            raise ValueError(
+                'left="incoming" absorbs at r_min, so give one above 0, inside the barrier.'
+            )
+        self.left = left
+
+    @property
+    def l(self) -> np.ndarray:
+        """The angular momentum of each channel."""
+        return np.array(self._l)
+
+    @property
+    def coulomb(self) -> Value:
+        """The strength of the 1/r tail, as it was given."""
+        return 0.0 if self._coulomb is None else self._coulomb
+
+    def _system(self) -> "ChannelSystem":
+        thresholds, charges = fetched((self.thresholds, self._coulomb))
+        channels = Channels(1.0 * self.l[None], thresholds[None], charges, None)
+        incoming = self.left == "incoming"
+        if not isinstance(self.potential, tuple):
+            return ChannelSystem(self._radial, (self.potential,), channels, incoming)
+        matrices, functions = zip(*self.potential, strict=True)
+        channels = channels._replace(matrices=stack(fetched([*matrices]))[:, None])
+        return ChannelSystem(self._radial, functions, channels, incoming, matrices)
+
+
+class ChannelSystem(NamedTuple):
+    """What a `Coupled` problem and the blocks of a `Rotor` have in common."""
+
+    radial: Radial
+    functions: tuple[PotentialFunction, ...]
+    channels: Channels
+    incoming: bool = False
+    #: Those of the terms as the user gave them, which may be traced.
+    matrices: Sequence[Array] = ()

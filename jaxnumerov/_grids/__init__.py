@@ -1,1 +1,0 @@
-"""Where a problem is sampled: surveying its potential, and the grid that a solver chose."""

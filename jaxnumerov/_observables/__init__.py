@@ -1,0 +1,1 @@
+"""What users ask for: each public solver, with its observable and its result."""

@@ -1,0 +1,174 @@
+"""Bloch bands: the energies at which u(x + period) = exp(i·phase)·u(x).
+
+For the matrix M of one period, that is a + d = 2·cos(phase). Where a gap closes, this has a double
+root, so the search uses the cell's transmission amplitude, 2/t = (a + d) - i·(b - c), instead:
+
+    arg t = n·π + arccos((-1)ⁿ·|t|·cos(phase)).
+
+arg t rises steadily with the energy, and the arccos is taken with |r|, so nothing cancels.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Complex, Float
+
+from .._boundaries.posing import domain_of
+from .._core.arrays import EPS, Array, to_numpy, xp
+from .._core.control import lenient, stop_gradient
+from .._core.derivatives import nan_where
+from .._core.sharding import gathered
+from .._driver.arguments import elements_of, finite_argument, index_argument, options_of
+from .._driver.measure import Inputs
+from .._driver.observable import Accuracy, Observable, Outcome
+from .._driver.results import Result
+from .._driver.sampling import System, sample_panels
+from .._driver.solve import Job, require_real
+from .._equation import Periodic
+from .._equation.waves import PartialWave
+from .._plan.grid import Grid
+from .._plan.needs import Needs
+from .._plan.profile import Profile
+from .._propagators.base import Method
+from .._roots.monodromy import Band, Label, band_energy, locate_band
+from .._roots.spectrum import judged_level, solve_levels
+from .._solutions.bloch import Bloch, bloch_states
+
+#: Two levels are a pair, and share their derivatives, if they are within this many times `tol`. The
+#: errors of a true pair cannot split it by more, unless round-off does, which stays below that.
+_PAIRED, _LEAST_SPLIT = 2.0, 1e-12
+#: With no `tol` a level is still certified to this, and unknown errors may split a pair by that.
+_UNCHECKED, _UNCHECKED_SPLIT = 1e-9, 3e-8
+#: However loose `tol` is, those counts stay this near, where the grid still resolves them.
+_WIDEST = 1e-4
+
+
+class Bands(Result):
+    """The result of `bands`.
+
+    >>> lattice = jn.Periodic(lambda x: jnp.cos(x), 2 * np.pi)
+    >>> jn.bands(lattice, [[0], [1]], np.linspace(0, np.pi, 5)).energy.shape
+    (2, 5)
+    """
+
+    energy: Float[jax.Array, "..."]
+    _kept: Bloch
+
+    @lenient
+    def wavefunction(self, x: ArrayLike) -> Complex[jax.Array, "..."]:
+        """u(x) at any x, of shape `energy.shape + x.shape`, with unit norm over one period.
+
+        u(0) is positive, or u′(0) if u has a node there. At the phases 0 and π every state is real,
+        and the states of a degenerate pair are orthogonal.
+
+        >>> free = jn.bands(jn.Periodic(lambda x: 0.0, 1.0), 0, np.pi / 2)
+        >>> print(f"{free.wavefunction(1.0).imag:.7f}")
+        1.0000000
+        """
+        x = self._points(x, "x")
+        shape = self.status.shape + x.shape
+        if 0 in shape:
+            return jnp.zeros(shape, complex)
+        u, found = bloch_states(to_numpy(gathered(self._kept)), x.reshape(-1), self.grid._radians)
+        return nan_where(~found.reshape(self.status.shape), u.reshape(shape))
+
+
+class _Values(NamedTuple):
+    energy: Any
+
+
+@dataclass(frozen=True)
+class _Bands(Observable[Label, _Values]):
+    sweeps, footprint = 48, 16.0
+    #: The share of the tolerance that the energies have to meet.
+    share: float = 1.0
+
+    def is_single(self, root: Band) -> Array:
+        return root.partner == 0
+
+    def next_level(self, given: Label, step: Array) -> Label:
+        return given._replace(n=abs(given.n + step))
+
+    def needs(self, profile: Profile, wave: PartialWave, given: Label) -> Needs:
+        n = np.asarray(given.n)
+        lowest, highest = (
+            profile.wkb_energy(x, 0, np.inf) for x in (n.min() - 0.9, 1.05 * n.max() + 1)
+        )
+        reach = profile.wkb_energy(1.05 * n.max() + 3, 0, np.inf)
+        energies = np.linspace(lowest, highest, 3)
+        return Needs(
+            energies,
+            np.zeros(1),
+            (0, -1),
+            depth=30.0,
+            leeway=self.share * (1 + n.max() / 4),
+            reach=reach,
+        )
+
+    def search(
+        self,
+        system: System,
+        wave: PartialWave,
+        given: Label,
+        near: Band | None,
+        accuracy: Accuracy,
+        judged: bool,
+    ) -> Band:
+        unchecked, split = xp.isinf(accuracy.tol), _PAIRED * self.share * accuracy.tol
+        paired = xp.where(unchecked, _UNCHECKED_SPLIT, xp.clip(split, _LEAST_SPLIT, _WIDEST))
+        # The grid may have the other half of the tolerance.
+        tol = xp.where(unchecked, _UNCHECKED, xp.minimum(accuracy.tol / 2, _WIDEST))
+        rtol = xp.maximum(0.1 * self.share * accuracy.rtol, 4 * EPS)
+        return locate_band(system.equation(wave), given, near, rtol, paired, tol)
+
+    def evaluate(
+        self, system: System, wave: PartialWave, given: Label, root: Band, accuracy: Accuracy
+    ) -> Outcome[_Values]:
+        energy = band_energy(_equation, system, given, root)
+        outcome = Outcome(_Values(energy), _Values(root.scale), root.status)
+        return judged_level(outcome, np.array(np.inf), accuracy.tol, self.share)
+
+
+def _equation(system: System) -> Any:
+    return system.equation(PartialWave())
+
+
+@lenient
+def bands(
+    ring: Periodic,
+    n: ArrayLike,
+    phase: ArrayLike = 0.0,
+    *,
+    method: str | Method = "pl4",
+    tol: float | None = 1e-9,
+    grid: Grid | int | None = None,
+    throw: bool = True,
+) -> Bands:
+    """The energy of band `n`, counted from the lowest, where u(x + period) = exp(i·phase)·u(x).
+
+    `n` and `phase` broadcast. The phase is the wavenumber times the period, and 0 for a ring. `tol`
+    is relative to |E|, or to the energy of a free wave with one radian in a period if that is
+    larger. A degenerate pair has the mean of its derivatives. The other arguments are those of
+    `phase_shifts`.
+
+    >>> methyl = jn.Periodic(lambda x: 200 * (1 - jnp.cos(3 * x)), 2 * np.pi, kinetic=5.3)
+    >>> print(jn.bands(methyl, [0, 1, 2]).energy.round(6))
+    [65.92786  65.937512 65.937512]
+    """
+    options = options_of(method, tol, grid, throw)
+    if not isinstance(ring, Periodic):
+        raise TypeError(f"This solver takes a Periodic, not {type(ring).__name__}.")
+    cell = ring._cell()
+    domain = domain_of(cell, type(cell))
+    require_real(domain, "bands")
+    index, angle = index_argument("n", n), finite_argument("phase", phase)
+    elements = elements_of(index, angle)
+    label = Label(elements.flat(index.safe), elements.flat(angle.safe))
+    job = Job(_Bands(), domain, elements, Inputs(PartialWave(), label))
+    answer = solve_levels(job, options)
+    samples = sample_panels(domain, answer.grid, PartialWave())
+    kept = answer.kept(Bloch(samples, label, stop_gradient(answer.measured.root), answer.ok))
+    return Bands(answer.shown(answer.values.energy), kept, **answer.common(answer.errors.energy))

@@ -1,0 +1,151 @@
+"""The S-matrix and the scattering length, from Y at r_max.
+
+With L = H⁺′/H⁺ on the diagonal, or the decaying u′/u of a closed channel, and s = √k/H⁺, the waves
+k^(-½)·(H⁻ - H⁺·S) at r_max are ψ = -2i·(Y - L)⁻¹·s. So
+
+    S = H⁻/H⁺ + 2i·s·(Y - L)⁻¹·s,      absorption = -ψ†·Im Y·ψ.
+
+The second keeps its own digits, however small it is, whereas 1 - Σ|S|² has those of 1.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._boundaries.domain import Domain
+from .._core.arrays import Array, in_jax, is_complex, xp
+from .._core.control import stop_gradient
+from .._core.linear import diagonal, solve, symmetric, transposed
+from .._core.progress import with_progress
+from .._core.status import Status, first, flag
+from .._driver.channel_observable import CoupledObservable, noise
+from .._driver.observable import Accuracy, Outcome
+from .._equation.waves import PartialWave
+from .._plan.needs import Needs
+from .._propagators.channels.system import System
+
+#: With an incoming end, absorption down to this size is within `tol` in proportion to it.
+_SMALLEST = 1e-200
+#: Blocks are swept side by side while their links hold at most this many numbers.
+_SIDE_BY_SIDE = 2**11
+#: A length below this fraction of r_max is round-off in a potential that does not scatter.
+_NO_SCATTERING = 1e-13
+
+
+class Scattered(NamedTuple):
+    #: (energies, blocks, N, N) and (energies, blocks, N).
+    s_matrix: Any
+    absorption: Any
+
+
+def _scattered(system: System, energy: Array) -> tuple[Scattered, Array]:
+    (ratio, status), waves = system.start(energy), system.outside(energy).waves()
+    ratio = transposed(system.reached(energy).sweep(ratio, energy))
+    psi = solve(ratio - diagonal(waves.slope), diagonal(-2j * waves.amplitude))
+    s_matrix = diagonal(waves.reflection) - waves.amplitude[..., None] * psi
+    absorption = xp.zeros_like(waves.slope.real)
+    if is_complex(ratio):
+        absorption = -(psi.conj() * (symmetric(xp.imag(ratio)) @ psi)).sum(-2).real
+    return Scattered(s_matrix, absorption), first(status, waves.status)[None] + np.zeros(
+        (len(ratio), 1), np.int32
+    )
+
+
+def _by_blocks(function: Callable[[System], Any], system: System, energies: int) -> Any:
+    """`function` of a few blocks at a time. They are on the first axis of its results."""
+    count, size = system.channels.l.shape
+    parts = -(-count // max(_SIDE_BY_SIDE // (size * size * max(energies, 3)), 1))
+    if parts == 1:
+        return function(system)
+    rows = np.minimum(np.arange(parts * -(-count // parts)), count - 1).reshape(parts, -1)
+
+    def part(index: Array) -> Any:
+        return function(replace(system, channels=system.channels.blocks(index)))
+
+    if in_jax(system):
+        results = jax.lax.map(jax.checkpoint(part, prevent_cse=False), rows)
+    else:
+        results = jax.tree.map(
+            lambda *x: np.stack(x), *map(part, with_progress(rows, "Summing over J"))
+        )
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
+
+
+@dataclass(frozen=True)
+class Scattering(CoupledObservable[Array, Scattered]):
+    def needs(self, profile: Any, wave: PartialWave, given: Array) -> Needs:
+        if not profile.domain.left.matched:
+            # The worst of many blocks errs by more than those that the planner looks at.
+            return Needs(
+                np.asarray(given), np.zeros(1), leeway=0.2 if len(profile.channels.l) > 1 else 1.0
+            )
+        return Needs(np.asarray(given), np.zeros(1), (0, -1), tunnelling=-np.log(_SMALLEST) / 2)
+
+    def evaluate(
+        self, system: Any, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
+    ) -> Outcome[Scattered]:
+        values, status = _by_blocks(lambda part: _scattered(part, given), system, len(given))
+        values, scale = Scattered(*(x.swapaxes(0, 1) for x in values)), 1.0
+        if system.left.matched:
+            scale = xp.clip(abs(values.absorption), _SMALLEST, 1)
+        return Outcome(values, Scattered(1.0, scale), status.max(0), noise(system, given))
+
+
+class Length(NamedTuple):
+    length: Any
+
+
+@dataclass(frozen=True)
+class ZeroEnergy(CoupledObservable[Array, Length]):
+    """At an s-wave `channel`'s threshold, its u is r - a, and the others lead outward or decay."""
+
+    channel: int
+    #: Whether nothing is absorbed, and no other channel is open.
+    real: bool
+
+    def typical(self, domain: Domain, given: Any) -> np.ndarray:
+        assert domain.channels is not None
+        return np.asarray(domain.channels.thresholds[:, self.channel])
+
+    def energy(self, domain: Domain, given: Any, values: Any) -> Array:
+        assert domain.channels is not None
+        return domain.channels.thresholds[:, self.channel]
+
+    def needs(self, profile: Any, wave: PartialWave, given: Array) -> Needs:
+        return Needs(self.typical(profile.whole, given), np.zeros(1), leeway=0.1)
+
+    def evaluate(
+        self, system: Any, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
+    ) -> Outcome[Length]:
+        # Far out, any round-off in the energy would bend the straight line.
+        shifted = system.channels.thresholds - system.channels.thresholds[0, self.channel]
+        system = replace(system, channels=system.channels._replace(thresholds=shifted))
+        channels, r = system.channels, system.r_max
+        energy, own = xp.zeros_like(shifted[:, 0]), np.arange(channels.size) == self.channel
+        (ratio, status), level = system.start(energy), channels.thresholds == energy
+        ratio, waves = (
+            transposed(system.sweep(ratio, energy))[0],
+            system.outside(energy).waves(),
+        )
+        slope = xp.where(level, -channels.l / r, waves.slope[0])
+        source = (own - r * ratio[..., self.channel])[..., None]
+        length = -solve(ratio - diagonal(slope), source + 0j)[:, self.channel, 0]
+        if self.real:
+            # Under `jit`, another threshold may have moved below this one.
+            length, status = (
+                xp.real(length),
+                first(status, flag((shifted < 0).any(), Status.INVALID_PROBLEM)),
+            )
+        scale = abs(stop_gradient(length))
+        scale = xp.where(scale < _NO_SCATTERING * r, r, scale)
+        charged = flag(
+            channels.coulomb is not None and channels.coulomb[0, self.channel] != 0,
+            Status.OUT_OF_RANGE,
+        )
+        rounding = noise(system, energy) + 2 * stop_gradient(r) / scale
+        return Outcome(
+            Length(length), Length(scale), first(status, waves.status, charged), rounding
+        )

@@ -1,0 +1,244 @@
+"""Elastic cross sections for spin 0 and spin ½, from the S-matrix of each partial wave."""
+
+import operator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Complex, Float
+
+from .._boundaries.asymptote import NoLimit
+from .._boundaries.domain import Domain
+from .._boundaries.posing import domain_of
+from .._boundaries.truncation import check_phases
+from .._core.arrays import Array, as_float, on_host, peek, to_numpy, xp
+from .._core.control import lenient, stop_gradient
+from .._core.derivatives import nan_where
+from .._core.memory import require_memory
+from .._core.status import FINE, MAX_L, Status, first, flag
+from .._driver import boundaries
+from .._driver.arguments import Argument, Options, elements_of, energy_argument, options_of
+from .._driver.failures import raise_first
+from .._driver.measure import Inputs, Measured
+from .._driver.observable import Accuracy, Observable, Outcome, within_reach
+from .._driver.results import Result
+from .._driver.sampling import System
+from .._driver.solve import Answer, Job, solve
+from .._equation import PotentialFunction, Radial
+from .._equation.waves import PartialWave
+from .._plan.grid import Grid
+from .._plan.needs import Needs
+from .._plan.profile import Profile
+from .._propagators.base import Method
+from .._propagators.chain import shoot
+from .._solutions.matching import Scattering, match, noise, scattering_inputs
+from .partial_waves import (
+    LAST_WAVES,
+    CrossSections,
+    angular_factors,
+    cross_sections,
+    last_wave,
+    noise_in,
+    rest_at_angles,
+    rest_of_sum,
+    warn_if_cut_short,
+)
+
+
+class Elastic(Result):
+    """The result of `elastic`. Each energy has one `status`, and the largest `error` in its S.
+
+    `differential`, `analyzing_power` and `rutherford` have shape `energy.shape + angles.shape`.
+    `s_matrix` has a last axis over l; with spin it has one more, for j = l + ½ and j = l - ½.
+    `total` is infinite with a Coulomb tail.
+
+    >>> well = jn.Radial(jn.potentials.Gaussian(-1.0, 1.0), 6.0)
+    >>> jn.elastic(well, [1.0, 2.0], [0.5, 1.0, 1.5], l_max=9).differential.shape
+    (2, 3)
+    """
+
+    differential: Float[jax.Array, "..."]
+    analyzing_power: Float[jax.Array, "..."]
+    rutherford: Float[jax.Array, "..."]
+    reaction: Float[jax.Array, "..."]
+    total: Float[jax.Array, "..."]
+    s_matrix: Complex[jax.Array, "..."]
+
+
+class _Values(NamedTuple):
+    s_matrix: Any
+
+
+@dataclass(frozen=True)
+class _SMatrix(Observable[Scattering, _Values]):
+    sweeps = 2
+
+    def needs(self, profile: Profile, wave: PartialWave, given: Scattering) -> Needs:
+        return Needs(np.asarray(given.energy), wave.orders())
+
+    def evaluate(
+        self, system: System, wave: PartialWave, given: Scattering, root: None, accuracy: Accuracy
+    ) -> Outcome[_Values]:
+        equation, (outer, beyond) = system.equation(wave), given.waves(system, wave)
+        energy, status = within_reach(equation, given.energy)
+        state = shoot(equation.at(energy), system.left.state(wave, energy)._replace(zeros=None))
+        values, status = (
+            _Values(match(state, outer).s_matrix),
+            first(beyond, system.left.status(wave, energy), status),
+        )
+        return Outcome(values, _Values(1.0), status, noise(system, outer))
+
+
+def checked_angles(angles: ArrayLike) -> Array:
+    theta = to_numpy(as_float(angles, "angles"))
+    known = peek(theta)
+    if known is not None and not ((known >= 0) & (known <= np.pi * (1 + 1e-6))).all():
+        raise ValueError("angles must be in radians, from 0 to π. Convert degrees with np.radians.")
+    return theta
+
+
+def _l_max(domain: Domain, energy: Array, l_max: int | None, options: Options) -> int:
+    if l_max is None:
+        l_max = options.grid._l_max if isinstance(options.grid, Grid) else None
+    if l_max is None:
+        l_max = last_wave(domain, energy, options.tol or 1e-9)
+    if not 0 <= operator.index(l_max) <= MAX_L:
+        raise (NoLimit if domain.is_cut else ValueError)(
+            f"l_max = {l_max:.6g}, given or needed, is outside 0 to {MAX_L}. Lower the energy or "
+            "r_max, or check the units of kinetic."
+        )
+    return operator.index(l_max)
+
+
+def _by_energy(
+    measured: Measured[_Values], s_matrix: Array, tol: float | None, given: bool
+) -> Measured[_Values]:
+    """One status and error for each energy. `given` says whether the user chose l_max."""
+    shape = (len(s_matrix), s_matrix.shape[1] * s_matrix.shape[2])
+    status = measured.status.reshape(shape)
+    status = xp.where(status.any(1), xp.where(status == 0, 99, status).min(1), 0).astype("int32")
+    if tol is not None and not given:
+        remainder = abs(to_numpy(stop_gradient(s_matrix))[:, -1] - 1).max(1)
+        status = first(status, flag(remainder > tol, Status.FEW_PARTIAL_WAVES))
+    error, relative = (
+        x.reshape(shape).max(1) for x in (measured.errors.s_matrix, measured.relative)
+    )
+    return Measured(_Values(s_matrix), _Values(error), relative, status, None)
+
+
+def _check_sum(
+    answer: Answer[_Values],
+    domain: Domain,
+    energy: Array,
+    angles: Array,
+    sections: CrossSections,
+    given: bool,
+    tol: float | None,
+) -> None:
+    """Warn if the partial waves beyond the last would change any of the `sections`."""
+    s_matrix = answer.values.s_matrix
+    if (
+        not domain.concrete
+        or (s := peek(to_numpy(stop_gradient(s_matrix))[:, -LAST_WAVES:])) is None
+    ):
+        return
+    values = (answer.errors.s_matrix, answer.ok, domain.kinetic, energy, angles)
+    known: list[Any] = [peek(x) for x in values]
+    if any(x is None for x in known):
+        return
+    errors, ok, kinetic, energy, theta = known
+    noise, last = noise_in(errors, given)[:, None, None], s_matrix.shape[1] - 1
+    if not (abs(s - 1) > noise).any():
+        return
+    l = np.arange(last + 1)[-LAST_WAVES:]
+    weights = np.stack([l + 1, l], axis=1) * np.pi * np.reshape(kinetic / energy, (-1, 1, 1))
+    lost = abs(1 - abs(s) ** 2) * domain.absorbing
+    scattered = (weights * abs(s - 1) ** 2 * (abs(s - 1) > noise)).sum(2)
+    absorbed = (weights * lost * (lost > 2 * noise)).sum(2)
+    found: Any = jax.tree.map(peek, sections)
+    rests = {
+        "a differential cross section": rest_at_angles(scattered, found.differential, theta, last),
+        "the reaction cross section": rest_of_sum(absorbed, found.reaction, last),
+        "the total cross section": rest_of_sum(scattered + absorbed, found.total, last),
+    }
+    warn_if_cut_short(rests, ok, "l_max", given, tol)
+
+
+def _partial_waves(domain: Domain, energies: Argument, last: int) -> Job:
+    """The elements (energy, l, j), where j has one value without a spin-orbit term."""
+    l = np.arange(last + 1.0)[:, None]
+    spin = 0 * l if domain.spin_orbit is None else np.hstack([l / 2, -(l + 1) / 2 * (l > 0)])
+    energy = Argument(
+        "energy",
+        *(xp.broadcast_to(x, energies.given.shape).reshape(-1, 1, 1) for x in energies[1:]),
+    )
+    elements = elements_of(energy, Argument("l·s", spin, spin, FINE))
+    wave = PartialWave(elements.flat(l), None if domain.spin_orbit is None else elements.flat(spin))
+    given = scattering_inputs(domain, wave, elements.flat(energy.safe))
+    unseen = boundaries.unseen_phase(domain, wave, given.energy)
+    return Job(_SMatrix(), domain, elements, Inputs(wave, given), {"_l_max": last}, unseen)
+
+
+@lenient
+def elastic(
+    problem: Radial,
+    energy: ArrayLike,
+    angles: ArrayLike,
+    *,
+    spin_orbit: PotentialFunction | None = None,
+    l_max: int | None = None,
+    method: str | Method = "pl4",
+    tol: float | None = 1e-9,
+    grid: Grid | int | None = None,
+    throw: bool = True,
+) -> Elastic:
+    """Cross sections dσ/dΩ = |A|² + |B|², in length², and the analysing power 2·Re(A·B*)/(dσ/dΩ).
+
+        A = f_Coulomb + Σ exp(2iσ_l)·[(l + 1)(S₊ - 1) + l(S₋ - 1)]·P_l/2ik
+        B = Σ exp(2iσ_l)·(S₊ - S₋)·P_l¹/2k
+
+    Args:
+        energy: In the centre-of-mass frame, of any shape. See `Elastic` for the results' shapes.
+        angles: Centre-of-mass angles in radians, of any shape.
+        spin_orbit: The factor of l·s as a function of r, for spin ½.
+        l_max: The last partial wave. By default, enough for `tol`, which applies to S. A warning
+            says if further waves would change any cross section by more than about 0.1%.
+
+    The other arguments are those of `phase_shifts`.
+
+    >>> point_charge = jn.Radial(lambda r: 4 / r, 5.0, coulomb=4.0)
+    >>> print(f"{jn.elastic(point_charge, 1.0, np.pi / 2).differential:.6f}")
+    4.000000
+    """
+    options = options_of(method, tol, grid, throw)
+    domain, theta = domain_of(problem, Radial, spin_orbit=spin_orbit), checked_angles(angles)
+    domain = boundaries.for_waves(domain, options, energy, l_max)
+    energies = energy_argument("energy", energy, domain)
+    elements, flat = elements_of(energies), energies.safe.reshape(-1)
+    raise_first(domain, elements, options, elements.status)
+    if domain.concrete and on_host(flat):
+        what = f"The cross sections at {flat.size} energies and {theta.size} angles"
+        require_memory(6 * flat.size * theta.size, what)
+    job = _partial_waves(domain, energies, _l_max(domain, flat, l_max, options))
+    answer = solve(job, options._replace(throw=False))
+    s_matrix = answer.values.s_matrix.reshape(answer.shape)
+    answer = Answer(
+        _by_energy(answer.measured, s_matrix, options.tol, l_max is not None),
+        answer.grid,
+        elements.shape,
+    )
+    raise_first(domain, elements, options, answer.measured.status, answer.measured.relative)
+    check_phases(domain, flat)
+
+    factors = angular_factors(np.arange(s_matrix.shape[1], dtype=float), theta.reshape(-1))
+    sections = cross_sections(
+        s_matrix, flat, domain.kinetic, domain.coulomb, theta.reshape(-1), factors
+    )
+    _check_sum(answer, domain, flat, theta.reshape(-1), sections, l_max is not None, options.tol)
+    fields = [x.reshape(elements.shape + theta.shape * (x.ndim - 1)) for x in sections]
+    fields.append(
+        s_matrix.reshape(elements.shape + s_matrix.shape[1 : 2 if spin_orbit is None else 3])
+    )
+    failed = ~answer.ok.reshape(elements.shape)
+    return Elastic(*(nan_where(failed, x) for x in fields), **answer.common(answer.errors.s_matrix))

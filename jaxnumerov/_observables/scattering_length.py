@@ -1,0 +1,226 @@
+"""The low-energy expansion of the s-wave phase shift.
+
+At E = 0 and beyond r_max, u is the straight line c·(r - a). Bethe's formula for the effective range
+is r_e = 2·∫(line² - u²)dr/(c·a)². Beside a charge, the zero-energy Coulomb functions take the
+places of 1 and r.
+"""
+
+import operator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Inexact
+
+from .._boundaries import channel_truncation as coupled_tails
+from .._boundaries.domain import Domain
+from .._boundaries.posing import coupled_domain, domain_of
+from .._boundaries.truncation import check_length
+from .._core.arrays import EPS, Array, peek, to_numpy, xp
+from .._core.control import lenient, stop_gradient
+from .._core.derivatives import nan_where
+from .._core.status import Status, first, flag
+from .._driver import boundaries
+from .._driver.arguments import Options, elements_of, options_of
+from .._driver.channel_observable import coupled_options
+from .._driver.measure import Inputs
+from .._driver.observable import Accuracy, Observable, Outcome, within_reach
+from .._driver.results import Result
+from .._driver.sampling import System
+from .._driver.solve import Job, solve
+from .._equation import Radial
+from .._equation.coupled import Coupled
+from .._equation.waves import PartialWave, State
+from .._plan.grid import Grid
+from .._plan.needs import DEEP, Needs
+from .._plan.profile import Profile
+from .._propagators.base import Method
+from .._solutions.wronskian import Dense, onward, regular, wronskian
+from .._special.threshold import STEEPEST, zero_energy_waves
+from .channel_scattering import ZeroEnergy
+
+#: A length below this fraction of r_max is round-off in a potential that does not scatter.
+_NO_SCATTERING = 1e-20
+#: An effective range that nearly vanishes is judged against this fraction of the length.
+_LEAST_RANGE = 1e-3
+
+
+class ScatteringLength(Result):
+    """The result of `scattering_length`. `error` is that of `length`.
+
+    >>> sphere = jn.Radial(lambda r: 0.0, r_min=3.0)
+    >>> print(f"{jn.scattering_length(sphere).effective_range:.8f}")
+    2.00000000
+    """
+
+    length: Inexact[jax.Array, ""]
+    effective_range: Inexact[jax.Array, ""]
+
+
+class _Values(NamedTuple):
+    length: Any
+    effective_range: Any
+    free: Any
+
+
+def _core_size(system: System) -> Array:
+    """A tiny length in proportion to the first stretch; the last may be a tail of any length."""
+    return abs(system.left.site.r[3] - system.left.site.r[0]) + system.left.site.r[0]
+
+
+def _neutral(dense: Dense) -> tuple[Array, Array, Array]:
+    """c, c·a and Bethe's integral, in a scale of their own."""
+    (u, du, log), edge, r = dense.solution, dense.edges, dense.r
+    size = xp.exp(log - stop_gradient(log).max(0))
+    slope = wronskian(dense, State(size, 0 * size), size[:-1])
+    offset = wronskian(dense, State(size * edge, size), size[:-1] * r)
+    # Up to an edge, Bethe's integral is taken with the tangent there. Beyond, parts turn it into
+    # an integral over V.
+    tangent = size**2 * edge * ((edge * du) ** 2 / 3 - edge * du * u + u**2)
+    changes = dense.strength * dense.u * r**2 * (2 * r * dense.du / 3 - dense.u)
+    return slope, offset, _area(dense, size, tangent, changes)
+
+
+def _area(dense: Dense, size: Array, outer: Array, changes: Array) -> Array:
+    """∫(outer² - u²)dr from the first integral up to each edge, and its `changes` at the nodes."""
+    squares = xp.cumsum(size[:-1] ** 2 * (dense.weights * dense.u**2).sum(0), axis=0)
+    values = outer - xp.concatenate([0 * squares[:1], squares])
+    return onward(values, size[:-1] ** 2 * changes.sum(0), xp.argmax(dense.open, axis=0))
+
+
+def _charged(dense: Dense, beta: Array) -> tuple[Array, Array, Array]:
+    """As `_neutral`. For u″ = β·u/r, ∫u²dr = (u(0)² - (1 - β·r)·u² + 2r·u·u′ - r²·u′²)/3β."""
+    (u, du, log), r = dense.solution, dense.r
+    edge, size = xp.maximum(dense.edges, 1e-30 / abs(beta)), xp.exp(log - stop_gradient(log).max(0))
+    coulomb = dense.weights * beta / r * dense.open[:-1]
+    rest = dense.strength - coulomb
+    # Far out, the regular function would magnify the round-off in that difference.
+    rest = xp.where(abs(rest) < 8 * EPS * abs(coulomb), rest - stop_gradient(rest), rest)
+    dense = dense._replace(strength=rest)
+    (f, df, g, dg), inner = (zero_energy_waves(beta, x) for x in (edge, r))
+    slope = wronskian(dense, State(size * g, size * dg), size[:-1] * inner[2])
+    offset = wronskian(dense, State(size * f, size * df), size[:-1] * inner[0])
+    outer = offset**2 - size**2 * ((u - edge * du) ** 2 - beta * edge * u**2)
+    changes = 2 * rest * dense.u * r * (dense.u - r * dense.du)
+    return slope, offset, _area(dense, size, outer / (3 * beta), changes / (3 * beta))
+
+
+@dataclass(frozen=True)
+class _Length(Observable[Array, _Values]):
+    #: The effective range may miss `tol` by this factor. It is then NaN, and the length stays.
+    leeway: float
+    dense, footprint, optional = True, 8.0, ("effective_range",)
+
+    def needs(self, profile: Profile, wave: PartialWave, given: Array) -> Needs:
+        return Needs(np.zeros(1), np.zeros(1), depth=DEEP, leeway=0.1, dense=True)
+
+    def evaluate(
+        self, system: System, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
+    ) -> Outcome[_Values]:
+        equation = system.equation(wave)
+        energy, status = within_reach(equation, given)
+        dense, charge = regular(system, equation, wave, energy), system.right.site.coulomb
+        if charge is None:
+            slope, offset, area = _neutral(dense)
+        else:
+            slope, offset, area = _charged(dense, charge / system.kinetic)
+            beyond = charge / system.kinetic * system.r_max > STEEPEST
+            status = first(status, flag(beyond, Status.OUT_OF_RANGE))
+        length = offset / slope
+        free = abs(length) < _NO_SCATTERING * xp.minimum(system.r_max, 1e9 * _core_size(system))
+        length = length - stop_gradient(xp.where(free, length, 0))
+        effective_range = 2 * area / xp.where(free, 1, offset) ** 2
+        least = _LEAST_RANGE * xp.minimum(abs(length), system.r_max)
+        scales = _Values(
+            abs(length),
+            xp.where(free, np.inf, self.leeway * xp.maximum(abs(effective_range), least)),
+            None,
+        )
+        return Outcome(
+            _Values(length, effective_range, 1.0 * free),
+            scales,
+            first(system.left.status(wave, energy), status),
+        )
+
+
+def _leeway(domain: Domain) -> float:
+    """A tail of r⁻⁵ or slower leaves no effective range, and others may hide its last digits."""
+    if (cut := domain.right.cut) is None:
+        return 1.0
+    return np.inf if cut.power <= 5 else 1.0 if cut.power >= 6 and cut.series is None else 1e12
+
+
+def _coupled_length(problem: Coupled, channel: int, options: Options) -> ScatteringLength:
+    if not 0 <= channel < len(problem.l) or problem.l[channel]:
+        raise ValueError(
+            f"channel = {channel} must be the index of a channel with l = 0, in {problem.l}."
+        )
+    domain = boundaries.for_length(coupled_domain(problem._system()), options, channel)
+    assert (channels := domain.channels) is not None
+    if (charges := peek(channels.coulomb)) is not None and charges.ndim and charges[0, channel]:
+        raise ValueError(
+            "The Coulomb-modified length is for one channel. Use s_matrix at low energies."
+        )
+    if (thresholds := peek(channels.thresholds)) is not None:
+        lowest = bool(thresholds[0, channel] <= thresholds.min())
+    elif (lowest := getattr(options.grid, "_real_length", None)) is None:
+        lowest = channel == 0
+    real = lowest and not domain.absorbing and not domain.left.matched
+    inputs = Inputs(PartialWave(), np.zeros(1))
+    answer = solve(
+        Job(ZeroEnergy(channel, real), domain, elements_of(), inputs, {"_real_length": real}),
+        options,
+    )
+    length = answer.values.length
+    found = xp.where(answer.ok, to_numpy(stop_gradient(length)), np.nan)
+    coupled_tails.check_length(domain, channel, found)
+    return ScatteringLength(
+        answer.shown(length), jax.device_put(np.nan), **answer.common(answer.errors.length)
+    )
+
+
+@lenient
+def scattering_length(
+    problem: Radial | Coupled,
+    channel: int = 0,
+    *,
+    method: str | Method | None = None,
+    tol: float | None = 1e-9,
+    grid: Grid | int | None = None,
+    throw: bool = True,
+) -> ScatteringLength:
+    """The scalars a and r_e in k·cot δ₀ = -1/a + r_e·k²/2 + …, complex if the potential is.
+
+    With a Coulomb tail, the left side is C²·k·cot δ₀ + 2kη·h(η), with C² = 2πη/(exp(2πη) - 1) and
+    h = Re ψ(iη) - ln|η|. `tol` is relative, for both. r_e is NaN where there is no scattering at
+    all, or a tail leaves none within `tol`. The other arguments are those of `phase_shifts`.
+
+    For a `Coupled` problem, a is that of an s-wave `channel` at its threshold. It is complex if
+    another channel is open there, and r_e is NaN.
+
+    >>> well = jn.Radial(jn.potentials.SquareWell(-1.0, 1.0))
+    >>> print(f"{jn.scattering_length(well).length:.8f} {1 - np.tan(1):.8f}")
+    -0.55740772 -0.55740772
+    """
+    if isinstance(problem, Coupled):
+        return _coupled_length(
+            problem, operator.index(channel), coupled_options(method, tol, grid, throw)
+        )
+    if channel:
+        raise ValueError("A Radial problem has one channel, so channel must be 0.")
+    options, domain = options_of(method, tol, grid, throw), domain_of(problem, Radial)
+    domain = boundaries.for_length(domain, options)
+    leeway = _leeway(domain)
+    job = Job(_Length(leeway), domain, elements_of(), Inputs(PartialWave(), np.zeros(1)))
+    answer = solve(job, options)
+    length, effective_range, free = answer.values
+    check_length(domain, xp.where(answer.ok, to_numpy(stop_gradient(length)), np.nan))
+    missing = (stop_gradient(free) > 0) | ~answer.ok | np.isinf(leeway)
+    if leeway > 1 and options.tol is not None:
+        allowed = options.tol * abs(stop_gradient(effective_range))
+        missing = missing | ~(answer.errors.effective_range <= allowed)
+    effective_range = nan_where(missing.reshape(()), effective_range.reshape(()))
+    return ScatteringLength(
+        answer.shown(length), effective_range, **answer.common(answer.errors.length)
+    )

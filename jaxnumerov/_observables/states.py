@@ -1,0 +1,128 @@
+"""The result of `bound_states`: levels, with their wavefunctions and integrals on demand."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, Float, Inexact
+
+from .._core.arrays import Array, in_jax, is_concrete, to_numpy, xp
+from .._core.control import lenient
+from .._core.derivatives import nan_where
+from .._core.sharding import gathered
+from .._driver.results import Result
+from .._equation import PotentialFunction
+from .._solutions import bound as wavefunctions
+from .integrals import between_states, weighted, with_continuum
+from .phase_shifts import PhaseShifts
+
+#: The latest concrete wavefunctions are kept for the next integral, if they have so few values.
+#: Threads may share the list, since it is only ever copied or replaced whole.
+_REMEMBERED = 2**21
+_latest: list[tuple[wavefunctions.Levels, wavefunctions.States]] = []
+
+
+class BoundStates(Result):
+    """The result of `bound_states`. Its methods solve for the wavefunctions when they are called.
+
+    Wavefunctions have unit norm and start out positive from the left. On a `Line` with a weight,
+    the norm and every integral include it. For coupled channels, a wavefunction has a last axis of
+    channels, and a function `f` may give a number, one for each channel, or a matrix.
+
+    >>> states = jn.bound_states(jn.Line(lambda x: x**2), [0, 1, 2])
+    >>> states.energy.shape, states.wavefunction(np.zeros(5)).shape
+    ((3,), (3, 5))
+    """
+
+    energy: Float[jax.Array, "..."]
+    _kept: wavefunctions.Levels
+
+    def _solved(self) -> wavefunctions.States:
+        return wavefunctions.solve(to_numpy(gathered(self._kept)), self.grid._radians)
+
+    def _states(self) -> wavefunctions.States:
+        for kept, states in _latest[:]:
+            if kept is self._kept:
+                return states
+        states = self._solved()
+        if (
+            is_concrete(self._kept)
+            and not in_jax(states)
+            and states.values.inner.size <= _REMEMBERED
+        ):
+            _latest[:] = [(self._kept, states)]
+        return states
+
+    def _shown(
+        self, x: Array, states: wavefunctions.States, extra: tuple[int, ...] = ()
+    ) -> jax.Array:
+        return nan_where(
+            ~states.found.reshape(self.status.shape), x.reshape(self.status.shape + extra)
+        )
+
+    @lenient
+    def wavefunction(self, r: ArrayLike) -> Float[jax.Array, "..."]:
+        """u(r), of shape `energy.shape + r.shape`.
+
+        >>> hydrogen = jn.Radial(lambda r: -2 / r)
+        >>> print(f"{jn.bound_states(hydrogen, 0).wavefunction(1.0) * np.e:.7f}")
+        2.0000000
+        """
+        x = self._points(r)
+        if not self.status.size:
+            return jnp.zeros(self.status.shape + x.shape)
+        states = self._states()
+        return self._shown(states.at(x.reshape(-1)), states, x.shape)
+
+    @lenient
+    def expectation(self, f: PotentialFunction) -> Inexact[jax.Array, "..."]:
+        """∫ u²·f dr, of the shape of `energy`. `f` must be smooth between breakpoints.
+
+        >>> hydrogen = jn.Radial(lambda r: -2 / r)
+        >>> print(jn.bound_states(hydrogen, [0, 1]).expectation(lambda r: r).round(6))
+        [1.5 6. ]
+        """
+        if not self.status.size:
+            return jnp.zeros(self.status.shape)
+        states = self._states()
+        r, weights, u = states.at_nodes()
+        return self._shown(xp.einsum("sp,p,sp->s", u, weighted(f, r, weights, u), u), states)
+
+    @lenient
+    def matrix_elements(
+        self, f: PotentialFunction | None = None, other: "BoundStates | PhaseShifts | None" = None
+    ) -> Inexact[jax.Array, "..."]:
+        """∫ u·f·v dr for the states v of `other`, of shape `energy.shape + other.energy.shape`.
+
+        `f` defaults to 1, and `other` to these states. It may belong to another potential, or be a
+        result of `phase_shifts`. Scattering states are normalised in energy, ⟨E|E′⟩ = δ(E - E′): v
+        is their `wavefunction` over √(π·kinetic·k).
+
+        >>> states = jn.bound_states(jn.Line(lambda x: x**2), [0, 1])
+        >>> print(f"{states.matrix_elements(lambda x: x)[0, 1] ** 2:.7f}")
+        0.5000000
+        """
+        other = self if other is None else other
+        if not isinstance(other, BoundStates | PhaseShifts):
+            raise TypeError(
+                "other must be a result of bound_states or phase_shifts, not "
+                f"{type(other).__name__}."
+            )
+        if not self.status.size * other.status.size:
+            return jnp.zeros(self.status.shape + other.status.shape)
+        mine = self._states()
+        if isinstance(other, PhaseShifts):
+            found, integrals = gathered(other.ok).reshape(-1), with_continuum(mine, other, f)
+        else:
+            theirs = mine if other is self else other._states()
+            found, integrals = theirs.found, between_states(mine, theirs, f)
+        columns = nan_where(~found, integrals.T)
+        return self._shown(to_numpy(columns).T, mine, other.status.shape)
+
+    def overlap(self, other: "BoundStates | PhaseShifts") -> Float[jax.Array, "..."]:
+        """∫ u·v dr, shaped as in `matrix_elements`. Its square is a Franck–Condon factor.
+
+        >>> lower = jn.bound_states(jn.Line(lambda x: x**2), 0)
+        >>> upper = jn.bound_states(jn.Line(lambda x: (x - 2) ** 2), 0)
+        >>> print(f"{lower.overlap(upper) * np.e:.7f}")
+        1.0000000
+        """
+        return self.matrix_elements(None, other)

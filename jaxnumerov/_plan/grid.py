@@ -1,0 +1,148 @@
+"""The grid: segments of equal steps, one or more in each stretch between breakpoints."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._boundaries.boundary import Plan
+from .._boundaries.domain import Domain
+from .._core.arrays import Array, peek, xp
+from .._equation.coincident import GAP, first_of_unknown
+
+
+class Segment(NamedTuple):
+    """Steps that are equal in r, or in log r."""
+
+    #: Which stretch holds it, and its ends as fractions of that.
+    stretch: int
+    low: float
+    high: float
+    steps: int
+    logarithmic: bool = False
+    #: Whether it lies beyond the core, and is left to another method.
+    outer: bool = False
+
+
+Segments = tuple[Segment, ...]
+#: Each edge between two stretches: the indices of the breakpoints there, or a position as a float.
+#: None if the breakpoints were traced, and so have to be put in order each time.
+InnerEdges = tuple[tuple[int, ...] | float, ...] | None
+
+
+def steps_in(segments: Segments) -> int:
+    return sum(segment.steps for segment in segments)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, repr=False)
+class Grid:
+    """The steps that a solver took. Pass a result's `grid` back as `grid=` to reuse them.
+
+    A grid is hashable and holds no traced arrays, so it can be closed over by a jitted function or
+    passed to one. It stretches with the breakpoints and finite ends, and remembers how far it
+    follows an infinite range.
+
+    >>> problem = jn.Radial(jn.potentials.WoodsSaxon(), 15.0)
+    >>> jn.phase_shifts(problem, 25.0, grid=2048).grid.steps
+    2048
+    """
+
+    _segments: Segments
+    #: The pieces on which V is kept as a polynomial, for wavefunctions.
+    _panels: Segments
+    _edges: InnerEdges
+    #: How many breakpoints the problem declared, and whether it starts at r = 0.
+    _made_for: tuple[int, bool]
+    #: The methods that can use it.
+    _family: str
+    #: About how far the fastest solution turns or decays over it.
+    _radians: int
+    #: How it has made each end regular and finite, if that was needed.
+    _boundaries: tuple[Plan | None, Plan | None]
+    #: Equal steps by request. Nothing then keeps a step short beside the wavelength.
+    _equal: bool = False
+    #: The last partial wave of a sum, and whether a scattering length is real.
+    _l_max: int | None = None
+    _real_length: bool | None = None
+
+    @cached_property
+    def _steps(self) -> int:
+        return steps_in(self._segments)
+
+    @property
+    def steps(self) -> int:
+        """The total number of steps, or of sectors for `cpm`."""
+        return self._steps
+
+    def __repr__(self) -> str:
+        return f"Grid(steps={self.steps}, segments={len(self._segments)})"
+
+
+def plans_of(domain: Domain) -> tuple[Plan | None, Plan | None]:
+    return domain.left.plan, domain.right.plan
+
+
+def signature(domain: Domain) -> tuple[int, bool]:
+    return len(domain.breakpoints), domain.origin
+
+
+def _sorted_edges(domain: Domain) -> Array:
+    """Traced breakpoints in order. Those outside the interval, or repeated, move to idle places."""
+    (low, high), points = domain.ends, xp.sort(xp.stack(domain.breakpoints))
+    gap = GAP * xp.maximum(abs(low), abs(high))
+    useful = (xp.diff(points, prepend=-np.inf) > gap) & (points > low + gap) & (points < high - gap)
+    idle = low + (high - low) * (np.arange(len(points)) + 0.5**0.5) / len(points)
+    return xp.concatenate([low[None], xp.sort(xp.where(useful, points, idle)), high[None]])
+
+
+def _position(indices: tuple[int, ...], domain: Domain) -> Array:
+    """That of breakpoints that coincide."""
+    jumps = (
+        [i for i in indices if i in domain.unknown or i in domain.jumping] if indices[1:] else []
+    )
+    if len(jumps) > 1 and any(i in domain.unknown for i in jumps):
+        return first_of_unknown([domain.breakpoints[i] for i in jumps])
+    return domain.breakpoints[(jumps or indices)[0]]
+
+
+def edges_of(inner: InnerEdges, domain: Domain) -> Array:
+    """The ends of the interval with the `inner` edges between them."""
+    if inner is None:
+        return _sorted_edges(domain)
+    points = [_position(edge, domain) if isinstance(edge, tuple) else edge for edge in inner]
+    return xp.array([domain.ends[0], *points, domain.ends[1]])
+
+
+def declared_edges(domain: Domain) -> tuple[tuple[int, ...], ...] | None:
+    """The breakpoints inside the interval, by position; None if that is not known yet."""
+    values = [peek(point) for point in (*domain.ends, *domain.breakpoints)]
+    if any(value is None for value in values):
+        return None if domain.breakpoints else ()
+    low, high, *points = np.array(values).tolist()
+    gap = GAP * max(abs(float(peek(end) or 0)) for end in domain.core())
+    groups: list[list[int]] = []
+    for index in sorted(range(len(points)), key=points.__getitem__):
+        if groups and points[index] <= points[groups[-1][0]] + gap:
+            groups[-1].append(index)
+        elif low + gap < points[index] < high - gap:
+            groups.append([index])
+    return tuple(tuple(sorted(group)) for group in groups)
+
+
+def equal_steps(steps: int, domain: Domain, fewest: int, most: int) -> tuple[Segments, InnerEdges]:
+    """`steps` steps, shared among the stretches by length, or evenly if a length is traced."""
+    inner = declared_edges(domain)
+    stretches = len(domain.breakpoints if inner is None else inner) + 1
+    if not fewest * stretches <= steps <= most:
+        raise ValueError(
+            f"grid = {steps} is too {'fine' if steps > most else 'coarse'}: this problem takes "
+            f"from {fewest * stretches} to {most} steps."
+        )
+    edges = None if inner is None else peek(edges_of(inner, domain))
+    edges = np.arange(stretches + 1.0) if edges is None else edges
+    marks = np.round((edges - edges[0]) / (edges[-1] - edges[0]) * (steps - fewest * stretches))
+    counts = enumerate(np.diff(marks).astype(int).tolist())
+    return tuple(Segment(index, 0.0, 1.0, count + fewest) for index, count in counts), inner

@@ -1,0 +1,116 @@
+"""What the solvers ask of a method, for u″ = Q·u with
+
+    Q = l(l+1)/r² + (V + spin·V_so - E)/kinetic.
+
+The inputs arrive in stages, so that no work is repeated: a `Method` makes a `Mesh` from a grid,
+that makes an `Propagator` from V and l, and that makes `Links` at each energy.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._core.arrays import Array
+from .._equation.functions import Medium
+from .._equation.waves import PartialWave
+from .._plan.grid import Grid, Segments
+from .._plan.needs import Waves
+from .._plan.panels import Panels
+from .chain import Links, Outline
+
+
+class Sampled(NamedTuple):
+    """A problem's functions at some nodes."""
+
+    potential: Array
+    spin_orbit: Array | None
+    kinetic: Array
+    #: On a line whose coefficients vary. The slope in a state is then the flux, kinetic·u′.
+    medium: Medium[Array] | None = None
+
+
+class Resolution(NamedTuple):
+    """How to lay a mesh on a grid."""
+
+    #: Into how many parts each step is split.
+    refinement: int = 1
+    #: Pad the arrays to one of this many sizes in each octave, to share compiled code.
+    per_octave: int | None = None
+    #: Whether (u, u′) is wanted at edges that are no more than a few radians apart.
+    dense: bool = False
+    #: Whether there is a medium.
+    varying: bool = False
+
+
+class Propagator(ABC):
+    """A problem as a method sees it, for given partial waves. Subclasses are records."""
+
+    @abstractmethod
+    def at(self, energy: Array) -> Links:
+        """The links at these energies, which are at most the `ceiling`."""
+
+    @abstractmethod
+    def outline(self, energy: Array) -> Outline:
+        """That of those links."""
+
+    @abstractmethod
+    def bottom(self) -> Array:
+        """The least value of V with its centrifugal term."""
+
+    @abstractmethod
+    def ceiling(self) -> Array:
+        """The highest energy that the grid resolves."""
+
+    @abstractmethod
+    def floor(self) -> Array:
+        """The energy below which some barrier is steeper than the links can follow.
+
+        The solution then merely grows through it, which is enough where it is negligible.
+        """
+
+
+class Mesh(ABC):
+    """A method's nodes on a grid. Subclasses are records."""
+
+    #: Where it needs the problem's functions.
+    r: Array
+    #: Its left end, which may lie just off the origin.
+    start: Array
+    #: If it is dense: the panels between the edges at which the state is (u, u′), and their
+    #: indices among all edges.
+    panels: Panels | None
+    joints: Array
+
+    @abstractmethod
+    def discretise(self, sampled: Sampled, wave: PartialWave) -> Propagator:
+        """The equation, from the functions at `r`."""
+
+
+class Method(ABC):
+    """A hashable way to make links."""
+
+    name: str
+    order: int
+    #: The methods among which its grids can pass, as a message would name them.
+    family: str
+    #: The fewest steps in a stretch between breakpoints, and the most in all.
+    fewest: int
+    most: int
+    #: The work of one step, in steps of a difference scheme, and how far an equal step may turn.
+    cost: int
+    radians: float
+
+    @abstractmethod
+    def plan(self, waves: Waves) -> Callable[[float], Segments]:
+        """From a factor to a grid with that many times the steps that its error model asks for."""
+
+    @abstractmethod
+    def mesh(self, grid: Grid, edges: Array, from_zero: Array, resolution: Resolution) -> Mesh:
+        """`edges` bound the stretches. Unless `from_zero`, equal steps close in on an origin."""
+
+    @abstractmethod
+    def footprint(self, grid: Grid, varied: bool) -> float:
+        """The numbers that its links hold for each element, if those are `varied` in l or not."""
+
+    def __repr__(self) -> str:
+        return f"Method({self.name!r}, order={self.order})"

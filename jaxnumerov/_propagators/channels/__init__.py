@@ -1,0 +1,1 @@
+"""The perturbation method for coupled channels, which carries a matrix u′·u⁻¹."""

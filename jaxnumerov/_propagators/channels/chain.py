@@ -1,0 +1,74 @@
+"""The chain for N channels, whose ratio is the log-derivative matrix Y = u′·u⁻¹.
+
+The N solutions are the rows of (1, Y), and a link multiplies them from the right:
+
+    (1, Y)·link = (F, F′),      Y → F⁻¹·F′.
+
+Dividing by F after every link keeps the solutions independent, however fast some of them grow.
+Derivatives are taken through these products and solves.
+"""
+
+import numpy as np
+
+from ..._core.arrays import Array, in_jax, xp
+from ..._core.control import scan
+from ..._core.linear import diagonal_of, eigenvalues, solve
+
+
+def _carried(links: Array, ratio: Array) -> tuple[Array, Array]:
+    """F and F′."""
+    size = ratio.shape[-1]
+    both = links[..., :size, :] + ratio @ links[..., size:, :]
+    return both[..., :size], both[..., size:]
+
+
+def _typed(links: Array, start: Array) -> Array:
+    return start + xp.zeros_like(links[0, ..., : start.shape[-1], : start.shape[-1]])
+
+
+def to_end(links: Array, start: Array) -> Array:
+    """Y after the `links`, which have the sectors on their first axis."""
+    return scan(lambda y, link: (solve(*_carried(link, y)), None), _typed(links, start), links)[0]
+
+
+def at_edges(links: Array, start: Array) -> Array:
+    """Y at every edge."""
+    start = _typed(links, start)
+    rest = scan(lambda y, link: (new := solve(*_carried(link, y)), new), start, links)[1]
+    return xp.concatenate([start[None], rest])
+
+
+def _negatives(matrix: Array) -> Array:
+    """How many eigenvalues are negative. By Gershgorin's theorem, a dominant diagonal tells."""
+    if in_jax(matrix):
+        return (eigenvalues(matrix) < 0).sum(-1)
+    own, sizes = diagonal_of(matrix), np.abs(matrix)
+    count = (own < 0).sum(-1)
+    unclear = ~(4 * abs(own) > sizes.sum(-1) + sizes.sum(-2)).all(-1)
+    count[unclear] = (eigenvalues(matrix[unclear]) < 0).sum(-1)
+    return count
+
+
+def zeros_passed(links: Array, ratios: Array) -> Array:
+    """How often det u has vanished up to each edge, if no sector spans half a wavelength.
+
+    With B the part of a link that takes u′ to u, F·B⁻¹ is symmetric, and each of its negative
+    eigenvalues is one zero (Johnson, J. Chem. Phys. 69, 4678, 1978).
+    """
+    size = ratios.shape[-1]
+    across, values = links[..., size:, :size], _carried(links, ratios[:-1])[0]
+    passed = _negatives(solve(across.swapaxes(-1, -2), values.swapaxes(-1, -2)))
+    return xp.cumsum(xp.concatenate([0 * passed[:1], passed]), axis=0)
+
+
+def traced_back(links: Array, ratios: Array, edge: Array, vector: Array) -> Array:
+    """(edges, elements, N) the solution that is `vector` at each one's `edge`, and 0 beyond."""
+    values, index = _carried(links, ratios[:-1])[0].swapaxes(-1, -2), xp.arange(len(ratios))
+    sources = xp.where((index[:, None] == edge)[..., None], vector, 0)
+
+    def back(u: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        u = solve(row[0], u[..., None])[..., 0] + row[1]
+        return u, u
+
+    rest = scan(back, sources[-1], (values[::-1], sources[-2::-1]))[1]
+    return xp.concatenate([rest[::-1], sources[-1:]])

@@ -1,0 +1,243 @@
+"""Coupled channels sampled on their sectors, and the sweep across those."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..._boundaries.domain import Domain
+from ..._boundaries.ends import ChannelSite, Incoming, Origin, Site, Start, Wall
+from ..._boundaries.ends.outside import Outside
+from ..._core.arrays import Array, in_jax, record, repeat_last, static, xp
+from ..._core.control import jit, scan, stop_gradient
+from ..._core.linear import diagonal_of, symmetric, transposed
+from ..._core.status import Status, first, flag
+from ..._equation.coupled import ASYMMETRY
+from ..._equation.coupling import Channels
+from ..._equation.elements import equation_at, walled
+from ..._plan.grid import Grid, edges_of
+from ..._plan.panels import Panels, panels_of
+from ..._plan.survey import NUDGE
+from ..perturbation.method import closing_in
+from . import chain
+from .links import NODES, POINTS, STEEPEST, Series, Tables, links_of, series_of, tables_of
+
+#: Sectors are made in groups whose arrays hold about this many numbers.
+_GROUP = 2**16
+#: Reverse mode stores up to this many numbers of the links, and beyond that makes each group again.
+_STORED = 2**24
+#: A wave does not reach through this many e-folds of a barrier.
+_UNREACHED = 30.0
+#: The check of a contour runs at this share of its angle.
+_FLATTER = 0.85
+
+
+class Sectors(NamedTuple):
+    #: (sectors, NODES) the radii, and (sectors, NODES, functions) the functions there.
+    r: Array
+    values: Array
+    #: (sectors,) h, and 1 or else 0 for a sector that only pads the arrays.
+    length: Array
+    used: Array
+
+
+def series_on(channels: Channels, kinetic: Array, sectors: Sectors) -> Series:
+    w, strength = equation_at(channels, kinetic, sectors.r.T, sectors.values.swapaxes(0, 1))
+    square = (sectors.used * sectors.length**2)[:, None]
+    return series_of(w * square[..., None, None], strength.max(0) * abs(stop_gradient(square)))
+
+
+@record
+class System:
+    """A sampled problem that is safe to compute with."""
+
+    sectors: Sectors
+    channels: Channels
+    kinetic: Array
+    #: (2,) the two ends, and (2, functions) the functions there.
+    ends: Array
+    at_ends: Array
+    checking: Array
+    status: Array
+    #: A start just off the origin, or deep in a core, is that of an `Origin`.
+    left: type[Start] = static()
+
+    @property
+    def r_max(self) -> Array:
+        return self.ends[1]
+
+    def potential(self, side: int) -> Array:
+        """(blocks, N, N) V at an end."""
+        return symmetric(self.channels.potential(self.at_ends[side]))
+
+    def _excess(self, side: int, energy: Array) -> Array:
+        """(blocks, energies, N) the diagonal of (V + thresholds - E)/kinetic at an end."""
+        own = diagonal_of(self.potential(side)) + self.channels.thresholds
+        return (own[:, None] - energy[:, None]) / self.kinetic
+
+    def start(self, energy: Array) -> tuple[Array, Array]:
+        """(blocks, energies, N, N) Y at the left end, and a status."""
+        coupling = self.potential(0)[:, None] / self.kinetic * (1 - np.eye(self.channels.size))
+        l, excess, step = self.channels.l[:, None], self._excess(0, energy), self.sectors.length[0]
+        return self.left.ratio(ChannelSite(self.ends[0], l, excess, coupling, step, self.checking))
+
+    def outside(self, energy: Array, bound: bool = False) -> Outside:
+        r, v = xp.real(self.r_max)[None], diagonal_of(self.potential(1))
+        site = Site(r, v, None, self.kinetic, None, None, np.array(False), self.checking)
+        return Outside.of(self.channels, site, energy, bound)
+
+    def along_contour(self, energy: Array) -> Array:
+        """(blocks, energies, N) u′/u of the waves that have all but died away along a ray."""
+        root, direction = xp.sqrt(self._excess(1, energy)), self.sectors.length[-1]
+        return xp.where((root * direction).real > 0, -root, root)
+
+    def _tables(self, sectors: Sectors) -> Tables:
+        series = series_on(self.channels, self.kinetic, sectors)
+        return tables_of(series, sectors.length[:, None], sectors.used[:, None], self.kinetic)
+
+    def _groups(self, energies: int) -> Sectors:
+        count, numbers = len(self.sectors.r), 4 * self.channels.l.size * self.channels.size
+        size = -(-count // min(-(-count * numbers * max(energies, NODES) // _GROUP), count))
+        total = size * -(-count // size)
+        padded = jax.tree.map(lambda x: repeat_last(x, total), self.sectors)
+        padded = padded._replace(used=padded.used * (np.arange(total) < count))
+        groups = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), padded)
+        # A scan is JAX's if its rows are.
+        return jax.device_put(groups) if in_jax(self) and not in_jax(groups) else groups
+
+    def reached(self, energy: Array) -> "System":
+        """Without the first sectors, if these lie so deep in a barrier that no wave reaches them.
+
+        The blocks of a high J then cost little. Compiled code keeps its shapes, and all sectors.
+        """
+        if in_jax(self, energy) or self.left.matched:
+            return self
+        r, values, length, _ = self.sectors
+        w = equation_at(self.channels, self.kinetic, r[:, ::3], values[:, ::3])[0]
+        # By Gershgorin's theorem, no adiabatic curve lies lower.
+        own = diagonal_of(w)
+        lowest = (own.real + abs(own) - abs(w).sum(-1)).min((1, 2, 3)) - energy.max() / self.kinetic
+        forbidden = np.logical_and.accumulate(lowest > 0)
+        depths = np.sqrt(np.maximum(lowest, 0)) * length * forbidden
+        # The start is forgotten only as fast as the links let a solution grow.
+        beyond = np.cumsum(np.minimum(depths, STEEPEST)[::-1])[::-1]
+        if not (first := max(int((beyond > _UNREACHED).sum()) - 1, 0)):
+            return self
+        return replace(self, sectors=Sectors(*(x[first:] for x in self.sectors)))
+
+    def tables(self) -> Tables:
+        """Those of all sectors of one block, for a search that sweeps them again and again."""
+        groups, count = self._groups(1), len(self.sectors.r)
+        tables = scan(lambda _, group: (None, self._tables(group)), None, groups)[1]
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:])[:count], tables)
+
+    def sweep(self, start: Array, energy: Array) -> Array:
+        """(blocks, energies, N, N) Y at r_max. The memory does not grow with the sectors."""
+
+        def cross(ratio: Array, group: Sectors) -> tuple[Array, None]:
+            return chain.to_end(links_of(self._tables(group), energy), ratio), None
+
+        numbers = 4 * self.channels.l.size * self.channels.size * max(len(energy), NODES)
+        if in_jax(self.sectors, start) and numbers * len(self.sectors.r) > _STORED:
+            cross = jax.checkpoint(cross, prevent_cse=False)
+        start = start + xp.zeros_like(
+            self.potential(1)[:, None] * (energy * self.r_max)[:, None, None]
+        )
+        return scan(cross, start, self._groups(len(energy)))[0]
+
+
+@record
+class Samples:
+    panels: Panels
+    #: The two ends and then the nodes, and (functions, points) the values there.
+    r: Array
+    values: Array
+    length: Array
+    channels: Channels
+    kinetic: Array
+    ordered: Array
+    checking: Array
+    left: type[Start] = static()
+
+    def _is_symmetric(self, values: Array) -> Array:
+        matrices, values = stop_gradient((self.channels.matrices, values))
+        if matrices is None:
+            v = self.channels.potential(values)
+            return (
+                abs(v - transposed(v)).max((-1, -2)) <= 10 * ASYMMETRY * abs(v).max((-1, -2))
+            ).all()
+        # The square of the antisymmetric part, from the products of those of the matrices.
+        odd, sizes = (
+            (matrices - transposed(matrices)).reshape(len(matrices), -1),
+            abs(matrices).max((1, 2, 3)),
+        )
+        square = ((values @ (odd @ odd.conj().T)) * values.conj()).sum(-1).real
+        return (square <= 1e-14 * (abs(values) @ sizes) ** 2).all()
+
+    def system(self) -> System:
+        sound = (self.kinetic > 0) & xp.isfinite(self.kinetic) & self.ordered
+        values = walled(self.values.T)
+        finite = xp.isfinite(values).all()
+        values = xp.where(xp.isfinite(values), values, 0)
+        numbers = [xp.isfinite(x).all() for x in jax.tree.leaves(self.channels)]
+        channels = jax.tree.map(lambda x: xp.where(xp.isfinite(x), x, 0), self.channels)
+        status = first(
+            flag(~sound, Status.INVALID_PROBLEM),
+            flag(~(finite & xp.stack(numbers).all()), Status.INVALID_POTENTIAL),
+            flag(~self._is_symmetric(values), Status.UNSYMMETRIC),
+        )
+        count = len(self.length)
+        sectors = Sectors(
+            self.r[2:].reshape(count, -1),
+            values[2:].reshape(count, NODES, -1),
+            self.length,
+            self.panels.used,
+        )
+        kinetic = xp.where(sound, self.kinetic, 1.0)
+        return System(
+            sectors, channels, kinetic, self.r[:2], values[:2], self.checking, status, self.left
+        )
+
+
+@jit
+def _points(
+    panels: Panels, edges: Array, start: Array, turn: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The ends and nodes, where to sample them, the sectors' h, and whether all is in order."""
+    ends, nodes = (
+        xp.stack([panels.low[0], edges[-1]]),
+        panels.low[:, None] + panels.width[:, None] * POINTS,
+    )
+    t = xp.concatenate([ends, nodes.ravel()])
+    r = xp.where(t > start, start + (t - start) * turn, t)
+    length = panels.width * xp.where(nodes[:, 0] > start, turn, 1)
+    return r, r * (1 + NUDGE * (np.arange(len(t)) == 0)), length, (xp.diff(edges) > 0).all()
+
+
+def sample(domain: Domain, grid: Grid, refinement: int, checking: bool) -> Samples:
+    """`domain` on the sectors of `grid`, each split in `refinement`."""
+    assert domain.channels is not None
+    edges, segments = edges_of(grid._edges, domain), grid._segments
+    segments = closing_in(segments) if grid._equal and domain.origin else segments
+    panels, contour = panels_of(segments, edges, refinement, None), domain.right.contour
+    start, turn = np.array(np.finfo(float).max), np.ones(())
+    if contour is not None and contour.length:
+        start, turn = (
+            np.array(contour.start),
+            np.exp(1j * contour.angle * np.array(_FLATTER if checking else 1)),
+        )
+    r, points, length, ordered = _points(panels, edges, start, turn)
+    values = (domain.nearer() if checking else domain).potential(points)
+    left = Origin if segments[0].low else Incoming if domain.left.matched else Wall
+    return Samples(
+        panels,
+        r,
+        values,
+        length,
+        domain.channels,
+        domain.kinetic,
+        ordered,
+        np.array(checking),
+        left,
+    )

@@ -1,0 +1,1 @@
+"""The perturbation method for one channel, which is `method="cpm"`."""

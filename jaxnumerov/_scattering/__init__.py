@@ -1,1 +1,0 @@
-"""The solvers for the continuum: phase shifts, cross sections, resonances and transmission."""

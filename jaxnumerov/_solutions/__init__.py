@@ -1,0 +1,1 @@
+"""Solutions between the edges of a grid, as piecewise polynomials, and integrals over them."""
