@@ -170,7 +170,10 @@ def test_derivatives_of_weakly_coupled_channels():
         terms = [(np.eye(2), lambda r: r * r), (coupling * FLIP, jnp.ones_like)]
         return jn.bound_states(jn.Coupled(terms, 8.0, l=[0, 0]), [0, 1]).energy
 
-    close(jax.jacfwd(doublet)(3e-10), [-1, 1], atol=1e-6)
+    close(jax.jacfwd(doublet)(3e-8), [-1, 1], atol=1e-6)
+    # Round-off over so small a gap may mix the two states by more than 1,000·tol.
+    with pytest.warns(jn.SolveWarning, match="splits two levels"):
+        assert np.isnan(jax.jacfwd(doublet)(3e-10)).all()
 
 
 def test_a_pole_warns_of_a_step_at_the_end():

@@ -9,6 +9,7 @@ is what decides the meaning of an argument. `on_host` asks both, and only decide
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -19,6 +20,7 @@ from jax.core import Tracer, eval_context
 from jax.extend.core import get_opaque_trace_state
 
 from .memory import require_memory
+from .sharding import automatically
 
 Array: TypeAlias = jax.Array | np.ndarray[Any, Any]
 #: An array, or a number that stands for a constant one.
@@ -49,7 +51,7 @@ class _Namespace:
         def either(*args: Any, **options: Any) -> Any:
             for x in args:
                 if type(x) not in _PLAIN and in_jax(x):
-                    return for_jax(*args, **options)
+                    return automatically(partial(for_jax, **options), *args)
             return for_numpy(*args, **options)
 
         setattr(self, name, either)

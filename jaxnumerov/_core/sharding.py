@@ -2,17 +2,19 @@
 and would have every operation in a solver state its own."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 from jax.sharding import auto_axes, get_abstract_mesh
 
-from .arrays import T, on_host
+T = TypeVar("T")
 
 
 def explicit_sharding(tree: Any) -> Any:
     """The sharding of the first leaf that is split over an explicit mesh axis, or None."""
-    shardings = (jax.typeof(x).sharding for x in jax.tree.leaves(tree) if not on_host(x))
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
+    shardings = (jax.typeof(x).sharding for x in arrays)
     return next((sharding for sharding in shardings if any(sharding.spec)), None)
 
 
@@ -30,5 +32,6 @@ def automatically(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)`, with the axis of any enclosing `vmap` left to the compiler to shard."""
     if not get_abstract_mesh().explicit_axes or explicit_sharding(args) is not None:
         return function(*args)
-    automatic: Any = auto_axes(function, out_sharding=jax.P())
-    return automatic(*args)
+    arrays, rest = eqx.partition(args, eqx.is_array)
+    automatic: Any = auto_axes(lambda own: function(*eqx.combine(own, rest)), out_sharding=jax.P())
+    return automatic(arrays)
