@@ -74,11 +74,36 @@ JUMP = jn.Radial(lambda r: np.where(r < 1.3, -10.0, 0.0), 3)
         (lambda: jn.Radial(np.sin, 1, kinetic=0), ValueError, "kinetic"),
         (lambda: jn.Radial(np.sin, 1, breakpoints=[2]), ValueError, "outside"),
         (lambda: jn.Radial(WoodsSaxon, 1), TypeError, "instance"),
+        (lambda: jn.Radial(np.sin, kinetic=np.cos), TypeError, "not a function.*Line"),
     ],
 )
 def test_message(call, kind, words):
     with pytest.raises(kind, match=words):
         call()
+
+
+@pytest.mark.parametrize(
+    ("potential", "r_max", "energy", "tol", "cause"),
+    [
+        (WoodsSaxon(), 15.0, 900.0, 1e-14, "ROUND_OFF"),
+        (lambda r: 1e3 - 5 / (1 + r) ** 2.1, np.inf, 1000.0001, 1e-9, "SLOW_TAIL"),
+        pytest.param(
+            lambda r: -10 * np.exp(-r * r) * (1 + 1e-4 * np.sin(1e9 * r * r)),
+            *(7.0, 3.0, 1e-9, "NO_CONVERGENCE"),
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_a_missed_tolerance_has_its_true_cause(potential, r_max, energy, tol, cause):
+    result = jn.phase_shifts(jn.Radial(potential, r_max), energy, tol=tol, throw=False)
+    assert jn.Status(int(result.status)).name == cause and result.error > tol
+
+
+def test_only_a_finite_range_is_told_to_grow():
+    for r_max, advised in ((30.0, True), (np.inf, False)):
+        with pytest.raises(jn.SolveError, match="does not exist") as caught:
+            jn.bound_states(jn.Radial(lambda r: -np.exp(-r), r_max), 3)
+        assert ("r_max" in str(caught.value)) == advised
 
 
 def test_failed_elements_are_nan_and_isolated():

@@ -13,14 +13,14 @@ import numpy as np
 from typer import Option
 
 from .._boundaries.asymptote import NoLimit
-from .._core.status import SolveError, Status, warn
+from .._core.status import IMPRECISE, SolveError, Status, warn
 from .._equation import PotentialFunction, Radial
 from .._io import formula
 
 MAX_POINTS = 10**7
 #: Where the paper's well ends, and any potential that cannot be followed to infinity.
 _PAPER_R_MAX = 15.0
-_TAIL_FAULTS = (Status.INACCURATE, Status.ROUND_OFF, Status.COARSE_GRID, Status.OUT_OF_RANGE)
+_TAIL_FAULTS = (*IMPRECISE, Status.COARSE_GRID, Status.OUT_OF_RANGE)
 
 
 class Format(enum.StrEnum):

@@ -40,6 +40,8 @@ class Status(enum.IntEnum):
     POLE = 15
     UNSTABLE_STEP = 16
     UNSYMMETRIC = 17
+    NO_CONVERGENCE = 18
+    SLOW_TAIL = 19
 
     @property
     def message(self) -> str:
@@ -49,6 +51,8 @@ class Status(enum.IntEnum):
 
 #: The status of elements to which nothing has happened.
 FINE = np.zeros((), np.int32)
+#: The failures in which there is a value and an estimate of its error, but that is above `tol`.
+IMPRECISE = (Status.INACCURATE, Status.ROUND_OFF, Status.NO_CONVERGENCE, Status.SLOW_TAIL)
 
 #: The largest angular momentum, and the largest number of nodes.
 MAX_L = 10_000
@@ -96,16 +100,26 @@ _MESSAGES = {
         "grid that grid=None chose for these values, declare any breakpoints, or raise tol."
     ),
     Status.ROUND_OFF: (
-        "The tolerance cannot be met: round-off, or noise in the potential, limits the accuracy "
-        "here, as on a very narrow resonance. Raise tol."
+        "The tolerance cannot be met: round-off limits the accuracy here, as it does on a very "
+        "narrow resonance. Raise tol."
+    ),
+    Status.NO_CONVERGENCE: (
+        "The error does not fall with finer steps as it would for a smooth potential. V may be "
+        "noisy, as in single precision, or have cusps, singularities or ever faster oscillations. "
+        "Smooth it, declare such points as breakpoints, or raise tol."
+    ),
+    Status.SLOW_TAIL: (
+        "The result still depends on how far the tail of V is followed. Solve a narrower span of "
+        "energies, write V so that its limit is 0, give the problem a finite end, or raise tol. A "
+        "broad pole needs a complex guess and an analytic V."
     ),
     Status.NO_ROOT: (
         "Newton's iteration did not converge: it found no root near the guess, among the energies "
         "that the grid resolves. Try another guess; find_resonances lists those in a window."
     ),
     Status.NO_LEVEL: (
-        "This level does not exist: there are fewer bound states below the threshold V(r_max). "
-        "count_states gives their number. If the potential still rises at r_max, increase r_max."
+        "This level does not exist: there are fewer bound states below the threshold, which is the "
+        "value of V at the end of the range. count_states gives their number."
     ),
     Status.TRUNCATED: (
         "The end of the interval shifts this level: the state reaches r_max, where the potential "
@@ -116,8 +130,8 @@ _MESSAGES = {
         "grid=None chose for the highest energy."
     ),
     Status.ENDLESS: (
-        "An attractive Coulomb tail binds infinitely many states. Pass a value of below that is "
-        "under the threshold."
+        "The tail binds infinitely many states, as every one does that lies below -kinetic*(l + "
+        "1/2)^2/r^2. Pass a value of below that is under the threshold."
     ),
     Status.POLE: (
         "H = frequency*step is on or next to a pole of the method's coefficients. Use a smaller "

@@ -5,15 +5,10 @@ import numpy as np
 
 from .._boundaries.domain import Domain
 from .._core.arrays import Array, peek
-from .._core.status import SolveError, Status, failure, warn
+from .._core.status import IMPRECISE, SolveError, Status, failure, warn
 from .._plan.profile import Profile
 from .._plan.varying import profile_of
 from .arguments import Elements, Options
-
-_TAIL_HINT = (
-    "It includes the tail. If that is slow, solve a narrower span of energies, and write V so that "
-    "its limit is 0. A broad pole needs a complex guess and an analytic V, or a finite end."
-)
 
 
 def undeclared_jumps(profile: Profile) -> str:
@@ -34,6 +29,18 @@ def _diagnosis(domain: Domain, options: Options, cause: Status) -> str:
         return undeclared_jumps(profile_of(domain.without_derivatives(), options.tol or 1e-9))
     except SolveError as error:
         return str(error).removesuffix(cause.message).strip()
+
+
+def message_for(domain: Domain, cause: Status) -> str:
+    """That of the `cause`, with a remedy that suits the ends of the problem."""
+    if cause == Status.NO_LEVEL and domain.radial and not domain.right.infinite:
+        return f"{cause.message} If the potential still rises at r_max, increase r_max."
+    if cause == Status.TRUNCATED and any(domain.infinite):
+        return (
+            "The state reaches further than the grid follows the infinite range. Choose a grid for "
+            "this very level with grid=None, or give the problem a distant finite end."
+        )
+    return cause.message
 
 
 def raise_first(
@@ -64,7 +71,8 @@ def raise_first(
         if x is not None
     )
     place = f"Element {list(map(int, index))}" if elements.shape else "The solve"
-    parts = [f"{place} ({values}) failed." if values else f"{place} failed.", cause.message]
+    parts = [f"{place} ({values}) failed." if values else f"{place} failed."]
+    parts.append(message_for(domain, cause))
     parts.append(_diagnosis(domain, options, cause) if domain.concrete else "")
     missed, where = jax.tree.map(peek, unseen) if unseen else (None, None)
     if missed is not None and missed[failed[0] % len(missed)] > (options.tol or np.inf):
@@ -72,9 +80,8 @@ def raise_first(
             f"The grid does not see a feature of V near {where:.3g}. Choose one for this very "
             "problem with grid=None, and declare breakpoints around the feature if it is narrow."
         )
-    if cause in (Status.INACCURATE, Status.ROUND_OFF) and (error := peek(relative)) is not None:
+    if cause in IMPRECISE and (error := peek(relative)) is not None:
         parts.append(f"The estimate is {error[failed[0]]:.1e} against tol = {options.tol:g}.")
-        parts.append(_TAIL_HINT if domain.is_cut else "")
     if known.size > 1:
         parts.append(f"{failed.size} of {known.size} failed; throw=False returns them as NaN.")
     raise failure(cause, " ".join(filter(None, parts)))

@@ -73,6 +73,9 @@ class Measured(NamedTuple, Generic[Values]):
     #: For each element, the largest scale of each value that has one.
     scales: Any = None
 
+    def pick(self, index: np.ndarray) -> "Measured[Values]":
+        return jax.tree.map(lambda x: x[index], self)
+
 
 def worst(x: Array) -> Array:
     """For each element, the largest over any further axes."""

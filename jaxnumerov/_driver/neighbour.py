@@ -18,7 +18,7 @@ import numpy as np
 from .._boundaries.domain import Domain
 from .._core.arrays import Array, xp
 from .._core.control import while_loop
-from .._core.status import Status
+from .._core.status import IMPRECISE, Status
 from .._equation.change import Functions, Moved
 from .._equation.functions import Medium
 from .._plan.grid import Grid
@@ -123,7 +123,7 @@ def failed(
     def attempt(done: _Trials) -> _Trials:
         step, levels = xp.take(trials, done.made, axis=0)
         other, shifts = solved(step, levels), done.shifts
-        found = xp.isin(other.status, np.array([Status.OK, Status.INACCURATE, Status.ROUND_OFF]))
+        found = xp.isin(other.status, np.array([Status.OK, *IMPRECISE]))
         if single is not None:
             missing = xp.where(levels == 0, np.nan, np.inf)
             shift = xp.where(found, other.values.energy - measured.values.energy, missing)

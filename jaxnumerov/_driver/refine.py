@@ -8,14 +8,18 @@ from .._core.status import Status, too_many_steps
 from .._plan.grid import Grid, plans_of, signature, steps_in
 from .._plan.needs import Needs, Waves
 from .._plan.profile import Profile
+from .causes import with_causes
 from .measure import Inputs, Measured, Solver
 
 #: A large batch first tries its grid on this many of its elements.
 _PILOT = 64
 _LARGE = 1024
 _ROUNDS = 8
-#: An error has settled to round-off if it is below this, or the steps have grown by that factor.
+#: An error should fall with the steps once it is below this, or they have grown by that factor.
 _SETTLED, _OVERGROWN = 1e-5, 100
+#: From this share of the most steps on, a round takes seconds, and any error that is far below the
+#: saturated one of an unresolved wave is expected to fall.
+_COSTLY, _UNSATURATED = 1 / 16, 1e-2
 #: No steps can mend an error that a tail makes, so that is given up sooner.
 _OVERGROWN_WITH_TAIL = 4
 
@@ -65,19 +69,14 @@ def _refine(
             break
         measured = solver.measure(grid, inputs, tol)
         before, excess = excess, _excess(measured, target)
-        # An error that more steps twice fail to lower is round-off, if it has settled.
-        settled = (excess * tol < _SETTLED) | (grid.steps > overgrown * planned)
+        # An element is given up if more steps twice fail to lower an error that has settled.
+        small = _UNSATURATED if grid.steps > _COSTLY * full else _SETTLED
+        settled = (excess * tol < small) | (grid.steps > overgrown * planned)
         stalls = (stalls + 1) * ((excess >= before / growth) & np.isfinite(excess) & settled)
         improving = (excess > 1) & (stalls < 2)
         if np.count_nonzero(measured.status) <= np.count_nonzero(best[2].status):
             best = factor, grid, measured
-    factor, grid, measured = best
-    spent = (measured.status == Status.INACCURATE) & (grid.steps < full)
-    return (
-        factor,
-        grid,
-        measured._replace(status=np.where(spent, np.int32(Status.ROUND_OFF), measured.status)),
-    )
+    return best
 
 
 def choose(
@@ -109,4 +108,5 @@ def choose(
         chosen = np.random.default_rng(0).choice(inputs.size, _PILOT - 2, replace=False)
         pilot = inputs.pick(np.append(chosen, [0, -1]))
         factor = _refine(solver, grids, factor, pilot, tol, 0.85 * target)[0]
-    return _refine(solver, grids, factor, inputs, tol, target)[1:]
+    _, grid, measured = _refine(solver, grids, factor, inputs, tol, target)
+    return grid, with_causes(solver, grid, inputs, measured, tol)

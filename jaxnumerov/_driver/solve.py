@@ -14,7 +14,7 @@ from .._core import fitting_mode
 from .._core.arrays import Array, T, in_jax, on_host, peek, to_numpy, transforming, xp
 from .._core.control import stop_gradient
 from .._core.derivatives import nan_where
-from .._core.status import FINE, SolveError, Status, failure, first, warn
+from .._core.status import FINE, IMPRECISE, SolveError, Status, failure, first, warn
 from .._plan.grid import Grid, equal_steps, plans_of, signature
 from .._propagators.base import Method
 from .arguments import NEEDS_GRID, Elements, Options
@@ -81,7 +81,7 @@ class Answer(NamedTuple, Generic[Values]):
     def common(self, error: Array) -> dict[str, Any]:
         """The keyword arguments of every result."""
         status = self.measured.status
-        estimated = (status == 0) | (status == Status.INACCURATE) | (status == Status.ROUND_OFF)
+        estimated = xp.isin(status, np.array([Status.OK, *IMPRECISE]))
         error, status = (
             x.reshape(self.shape) for x in (xp.where(estimated, error, np.nan), status)
         )

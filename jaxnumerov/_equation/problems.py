@@ -16,6 +16,14 @@ _MOST_BREAKPOINTS = 100_000
 
 def scalar(value: Any, name: str, infinity: float = np.nan) -> Value:
     """`value`, which may be that `infinity` and is otherwise finite."""
+    if callable(value):
+        raise TypeError(
+            f"{name} must be a number here, not a function. Only a Line or a Periodic takes a "
+            "kinetic that varies; for a radial equation, use Line(V, 0, kinetic=...) and put the "
+            "centrifugal term into V."
+            if name == "kinetic"
+            else f"{name} must be a number, not a function."
+        )
     checked = as_float(value, name)
     if checked.ndim:
         raise ValueError(f"{name} must be a scalar; use jax.vmap to vary it.")
