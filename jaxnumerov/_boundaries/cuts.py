@@ -226,8 +226,14 @@ def for_waves(energy: np.ndarray, l: float, tol: float, growing: bool = False) -
     return plan
 
 
-def _natural(tail: Asymptote, kinetic: float) -> float:
-    return 16 * kinetic / abs(tail.charge) if tail.charge else 1.0
+def _natural(domain: Domain, tail: Asymptote) -> float:
+    """A length for a side on which V has none: from its charge, or from the other side of 0."""
+    if tail.charge:
+        return 16 * float(domain.kinetic) / abs(tail.charge)
+    d, values = sampled_side(domain, -tail.sign)
+    strength = np.nan_to_num(abs(values - tail.limit)) * d**2 / domain.kinetic
+    felt = d[(strength > 0) & (strength >= min(strength.max(initial=0), 1))]
+    return float(felt[0]) if felt.size else 1.0
 
 
 def _require_length(domain: Domain, tail: Asymptote) -> None:
@@ -264,7 +270,7 @@ def span_of_length(
     if tail.power > 5 and with_range:
         change = change * np.maximum(d / (length + 1e-300), 1) ** 2
     return Span(
-        tail.beyond(change * growth > _FAST_SHARE * tol * length), _natural(tail, kinetic) / 16
+        tail.beyond(change * growth > _FAST_SHARE * tol * length), _natural(domain, tail) / 16
     )
 
 
@@ -306,7 +312,7 @@ def cut_for_states(domain: Domain, tail: Asymptote, energy: float, tol: float) -
     weak = tail.beyond(strength > _FAST_SHARE * tol * min(strength.max(), 1))
     if weak >= near and near < np.inf:
         return cut_at(domain, tail, Span(near, far=far))
-    cut = cut_at(domain, tail, Span(weak, _natural(tail, kinetic)))
+    cut = cut_at(domain, tail, Span(weak, _natural(domain, tail)))
     if domain.radial:
         return cut
     return cut._replace(edges=_ladder([*cut.edges, min(far, _REMOTE * cut.far)]))

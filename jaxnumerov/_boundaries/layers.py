@@ -38,6 +38,9 @@ _NEAREST, _FURTHEST = 2.0**-80, 120
 _RESOLVED = 2.0**-26
 #: A number of order 1 has reached its value at an end if the last step changes it by less.
 _SETTLED = 1e-2
+#: A formula such as 1/(1 - exp(-x)) has no digits left near an end, and is infinite there. So many
+#: octaves further out it has three again, which is enough to tell that it has settled.
+_NOISY_OCTAVES = 10
 
 _Sampler = Callable[[np.ndarray], np.ndarray]
 
@@ -96,6 +99,11 @@ def _own_length(domain: Domain, index: int) -> float:
     v, kinetic, weight = (at(d) for at in _samplers(domain, side))
     powers = np.diff(np.log([kinetic, weight])) / np.diff(np.log(d))
     rows = np.vstack([(d * d * v / kinetic)[:-1], powers])
+    # True overflow is followed by huge values, and cancellation by moderate ones that are noise.
+    first = int(np.isfinite(rows).all(0).argmax())
+    if first and abs(rows[:, first]).max() < _WALL:
+        first = min(first + 2 * _NOISY_OCTAVES, len(d) - 3)
+        d, rows = d[first:], rows[:, first:]
     # What diverges at the end has no value there, and is followed until it has fallen to 1.
     start = np.where(abs(rows[:, 1:2] - rows[:, :1]) < _SETTLED, rows[:, :1], 0)
     change = np.nan_to_num(abs(rows - start), nan=np.inf).max(0)
