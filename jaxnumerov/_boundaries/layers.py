@@ -10,12 +10,12 @@ import numpy as np
 
 from .._core.arrays import EPS
 from .._core.status import Status, failure
-from .._equation import evaluate
+from .._equation import evaluate, wkb
 from .asymptote import NoLimit
 from .boundary import Extension, Layer, Layers
 from .chart import Side
 from .domain import Domain
-from .logarithmic import NOISE, PER_OCTAVE, STEP, Approach, require_positive, wkb_level
+from .logarithmic import NOISE, PER_OCTAVE, STEP, Approach, require_positive
 from .mapped import continued, functions_of, side_of
 
 #: The layer of a singular end takes this share of the core, and spans at most so many octaves.
@@ -280,7 +280,7 @@ def _highest(domain: Domain, approaches: list[Approach], n: float) -> float:
         np.concatenate([getattr(approach, name) for approach in approaches])
         for name in ("rest", "rate")
     )
-    return wkb_level(rest + 1e-3, rate, np.full(len(rest), STEP), np.pi * (1.1 * n + 3))
+    return wkb.level(rest + wkb.CRITICAL_MARGIN, np.full(len(rest), STEP), 1.1 * n + 3, rate)
 
 
 def plan(domain: Domain, n: float | None, below: float = np.inf) -> Layers | None:

@@ -25,24 +25,6 @@ _ROUNDING = 64 * EPS
 _RANGE = 1e130
 
 
-def wkb_level(rest: np.ndarray, weight: np.ndarray, width: np.ndarray, action: float) -> float:
-    """The least energy E at which Σ width·√(E·weight - rest) has reached `action`."""
-
-    def reached(energy: float) -> bool:
-        return bool(width @ np.sqrt(np.clip(energy * weight - rest, 0, 1e200)) >= action)
-
-    bottom, unit = float(np.min(rest / weight)), float(np.sum(width * np.sqrt(weight)) ** -2)
-    low, high = -20, 900
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if reached(bottom + unit * 2.0**middle) else (middle, high)
-    low, high = bottom + unit * 2.0**low, bottom + unit * 2.0**high
-    for _ in range(50):
-        middle = (low + high) / 2
-        low, high = (low, middle) if reached(middle) else (middle, high)
-    return float(high)
-
-
 def require_positive(name: str, values: np.ndarray, x: Array, bad: np.ndarray) -> None:
     if bad.any():
         raise failure(

@@ -12,7 +12,7 @@ import numpy as np
 from .._boundaries.domain import Domain
 from .._core.arrays import Array
 from .._core.status import Status, failure, too_many_steps
-from .._equation import evaluate
+from .._equation import evaluate, wkb
 from .grid import Segment, Segments, declared_edges, edges_of
 from .maps import numbered
 from .survey import Break, Stretches, Survey, inside, survey
@@ -189,18 +189,9 @@ class Profile:
     def wkb_energy(self, n: float, l: float, ceiling: float) -> float:
         """Roughly the energy of level `n`, or `ceiling` if that is lower."""
         well = np.real(self.q) + self.barrier(np.array(l), self.domain.origin)
-        bottom, width = well.min(), np.gradient(self.x)
-        well, wanted, most = well - bottom, np.pi * (n + 1), ceiling * self.strength - bottom
-        low, high, least = 0.0, 1.0, self.scale().max() ** -2
-        while width @ np.sqrt(np.maximum(high - well, 0)) < wanted and high < most:
-            low, high = high, 64 * high
-        # Near a threshold, what matters is the distance from that.
-        high = min(high, most)
-        while high - low > max(0.01 * min(high, most - low), 1e-12 * max(high, least)):
-            middle = (low + high) / 2
-            below = width @ np.sqrt(np.maximum(middle - well, 0)) < wanted
-            low, high = (middle, high) if below else (low, middle)
-        return float((bottom + high) / self.strength)
+        well = well + wkb.CRITICAL_MARGIN * self.variation() ** 2
+        widths = (np.append(self.widths(), 0) + np.append(0, self.widths())) / 2
+        return wkb.level(well, widths, n + 1, np.asarray(self.strength), ceiling)
 
     def divided(self, amounts: np.ndarray, first: int) -> tuple[np.ndarray, ...]:
         """Pieces from point `first` on, that each hold at most 1 of the `amounts` between points.

@@ -8,7 +8,7 @@ With u = y/√kinetic, the equation is y″ = (Q - E·strength)·y for
 import numpy as np
 
 from .._boundaries.domain import Domain
-from .._boundaries.logarithmic import require_positive, wkb_level
+from .._boundaries.logarithmic import require_positive
 from .._equation import evaluate
 from .._equation.functions import Medium
 from .profile import PlannedChange, Profile
@@ -103,11 +103,6 @@ class VaryingProfile(Profile):
     def drift(self, energy: float) -> np.ndarray:
         sizes = self._logarithmic()
         return (sizes + sizes[0] ** _ORDERS) * (energy * self.strength + self.variation() ** 2)
-
-    def wkb_energy(self, n: float, l: float, ceiling: float) -> float:
-        width = (np.append(self.widths(), 0) + np.append(0, self.widths())) / 2
-        rest = np.real(self.q) + 1e-3 * self.variation() ** 2
-        return min(wkb_level(rest, np.asarray(self.strength), width, np.pi * (n + 1)), ceiling)
 
 
 def profile_of(
