@@ -2,8 +2,8 @@
 
     Q = l(l+1)/r² + (V + spin·V_so - E)/kinetic.
 
-The inputs arrive in stages, so that no work is repeated: a `Method` makes a `Mesh` from a grid,
-that makes an `Propagator` from V and l, and that makes `Links` at each energy.
+The inputs arrive in stages, so that no work is repeated: a `ChainMethod` makes a `Mesh` from a
+grid, that makes a `Propagator` from V and l, and that makes `Links` at each energy.
 """
 
 from abc import ABC, abstractmethod
@@ -87,7 +87,7 @@ class Mesh(ABC):
 
 
 class Method(ABC):
-    """A hashable way to make links."""
+    """A hashable way to propagate solutions, as the driver knows it."""
 
     name: str
     order: int
@@ -104,13 +104,17 @@ class Method(ABC):
     def plan(self, waves: Waves) -> Callable[[float], Segments]:
         """From a factor to a grid with that many times the steps that its error model asks for."""
 
-    @abstractmethod
-    def mesh(self, grid: Grid, edges: Array, from_zero: Array, resolution: Resolution) -> Mesh:
-        """`edges` bound the stretches. Unless `from_zero`, equal steps close in on an origin."""
-
-    @abstractmethod
     def footprint(self, grid: Grid, varied: bool) -> float:
         """The numbers that its links hold for each element, if those are `varied` in l or not."""
+        return 0.0
 
     def __repr__(self) -> str:
         return f"Method({self.name!r}, order={self.order})"
+
+
+class ChainMethod(Method):
+    """A method for one channel, whose links are 2 × 2 matrices."""
+
+    @abstractmethod
+    def mesh(self, grid: Grid, edges: Array, from_zero: Array, resolution: Resolution) -> Mesh:
+        """`edges` bound the stretches. Unless `from_zero`, equal steps close in on an origin."""

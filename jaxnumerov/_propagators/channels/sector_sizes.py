@@ -1,43 +1,32 @@
-"""The sectors of coupled channels: limits from the adiabatic curves, then evenly shared errors."""
+"""The sectors of coupled channels: limits from the adiabatic curves, and the local error."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from ..._boundaries.probes import depths
-from ..._core.arrays import Array
 from ..._core.linear import diagonal_of
 from ..._equation.elements import equation_at, in_parts, values_at
 from ..._plan.adiabatic import CoupledProfile
-from ..._plan.grid import Grid, Segment, Segments
+from ..._plan.grid import Segments
+from ..._plan.mesh import LocalError, Sectors, even_sectors
 from ..._plan.needs import Waves
-from ..base import Mesh, Method, Resolution
+from ..base import Method
 from .links import APART, DEPTH, NEGLIGIBLE, NODES, POINTS, ROUGH, TO_SERIES, series_of
 
 ORDER = 14
 #: The most e-folds by which solutions grow in a sector; and, if it is dense, that and the radians.
 _STEEPEST, _DENSE_STEEPEST, _DENSE = 12.0, 6.0, 2.2
-#: Sectors for each length over which V changes: at first, and at least, lest a feature be missed.
-_FIRST, _FEWEST = 0.6, 0.2
 #: Where the channels have come apart, a sector spans at most this share of the distance from there.
 _GROWTH = 0.66
 #: The last term that is kept exceeds those left out by about this factor; as does the last of V's.
 _OVERSTATED, _OVERSTATED_TAIL = 3.0, 3e2
-#: Rounds in which the edges move, until no sector has more than this many times its share.
-_ROUNDS, _EVEN, _MERGED = 5, 8.0, 0.4
 #: Channels that little couples yet are planned for as if this share of V did, for the gradient.
 _LATENT = 1e-2
 #: The share of ROUGH that a sector may have, and the error in one whose zeros are counted.
 _SMOOTH, _COUNTED = 0.4, 1e-3
-#: Against a hard wall, a sector need be no thinner than this share of its radius.
-_THINNEST = 1e-12
-#: A sector's length grows by at most this for each unit of distance, so by e² from one to the next.
-#: A sector's outer nodes lie 1% inside it. In a much longer one, they and those of its halves would
-#: all miss the foot of a peak beside it, and the check would confirm what the plan had left out.
-_GRADING = 2.0
 #: Places just inside the edges, and from a sector's nodes to its polynomial there.
 _RIMS = np.array([1e-6, 1 - 1e-6])
 _TO_RIMS = legendre.legvander(2 * _RIMS - 1, NODES - 1) @ TO_SERIES
@@ -119,7 +108,6 @@ def _limits(waves: Waves, profile: CoupledProfile) -> np.ndarray:
     least = np.where(
         alive, least, needs.dense * np.minimum((rate - lowest) / steepest, 1e3 / profile.scale())
     )
-    least = np.maximum(least, _FEWEST * waves.sharpness() * alive)
     # Channels that V leaves apart have no derivative by their coupling, unless sectors are short.
     gap, change = curves[:, -1] - curves[:, 0], abs(profile.change(x))
     latent = (profile.coupling - change < 10 * NEGLIGIBLE * gap) & (change > NEGLIGIBLE * gap)
@@ -132,9 +120,7 @@ def _limits(waves: Waves, profile: CoupledProfile) -> np.ndarray:
             abs(np.subtract.outer(needs.energies * profile.strength, profile.q)).max(0)
         )
         least = np.maximum(least, (x * profile.length > contour.start) * waving / steepest)
-    if waves.singular:
-        least = np.maximum(least, alive / (x * (1.0 if needs.dense else 2.5)))
-    return np.minimum(least, 1 / (_THINNEST * x))
+    return least
 
 
 def _first_point(waves: Waves) -> int:
@@ -149,27 +135,9 @@ def _first_point(waves: Waves) -> int:
     return max(dead, int(profile.domain.origin))
 
 
-def _graded(profile: CoupledProfile, amounts: np.ndarray, alive: np.ndarray) -> np.ndarray:
-    """`amounts`, raised where the solution is alive so that no sector dwarfs its neighbour."""
-    width, alive = profile.widths(), alive[1:] & alive[:-1]
-    ramp = _GRADING * (profile.x[1:] + profile.x[:-1]) / 2
-    length = np.where(alive & (width * amounts > 0), width / amounts, np.inf)
-    behind = np.minimum.accumulate(length - ramp) + ramp
-    ahead = np.minimum.accumulate((length + ramp)[::-1])[::-1] - ramp
-    allowed = np.maximum(np.minimum(behind, ahead), _GRADING * width / 2)
-    return np.where(alive & (width > 0), np.maximum(amounts, width / allowed), amounts)
-
-
 def plan(waves: Waves) -> Callable[[float], Segments]:
     profile, needs = waves.profile, waves.needs
     assert isinstance(profile, CoupledProfile)
-    alive, first = waves.live.any(0), _first_point(waves)
-    least, fence = waves.per_interval(_limits(waves, profile)), waves.fenced(alive)
-    amounts = np.maximum(
-        least, np.minimum(waves.per_interval(_FIRST * waves.sharpness() * alive), 4)
-    )
-    amounts = _graded(profile, amounts, alive)
-    most = np.maximum(least, waves.per_interval(1 / (_THINNEST * profile.x)))
     goal, latent = waves.tol * needs.leeway, 0.0 if _is_connected(profile) else _LATENT
     weight = (waves.weight * waves.live).max(0)
     if len(profile.channels.l) > 1:
@@ -177,54 +145,30 @@ def plan(waves: Waves) -> Callable[[float], Segments]:
         own = profile.curves[..., 0].T - np.real(needs.energies).max() * profile.strength
         depth = np.minimum(*depths(profile.widths(), own, needs.open_ends))
         weight = np.minimum(weight, np.exp(-np.minimum(depth, 300) * 1.5) * (depth < needs.depth))
-    weight = np.atleast_2d(np.maximum(weight[..., 1:], weight[..., :-1]))
     energies = np.array(
         [needs.energies[f(np.real(needs.energies))] for f in (np.argmin, np.argmax)]
     )
     step = max(_HELD // (2 * NODES * profile.channels.l.size * profile.channels.size), 1)
 
-    def evened(amounts: np.ndarray) -> tuple[np.ndarray, bool]:
-        """The sectors in each interval for the next round, and whether the present ones will do."""
-        _, low, high = profile.divided(amounts + fence, first)
+    def error(sectors: Sectors) -> tuple[np.ndarray, np.ndarray]:
+        (low, high), peak = sectors[:2], sectors.largest(weight)
         parts = [slice(i, i + step) for i in range(0, len(low), step)]
         errors, sizes = np.dstack(
             [_errors(profile, low[i], high[i], energies, latent) for i in parts]
         )
-        starts, stops = profile.intervals(low, high)
-        peak = np.maximum(np.maximum.reduceat(weight, starts, axis=1), weight[:, stops])
-        excess = (errors * peak * len(low) ** 0.5 / goal).max(0)
         # The perturbation grows as h³, and must stay well short of being dropped.
-        roughness = np.minimum(sizes / _SMOOTH, 100) ** ((ORDER + 1) / 3)
-        excess = np.maximum(excess, (roughness * (peak > 1e-3 * goal)).max(0))
+        fewest = np.cbrt(np.minimum(sizes / _SMOOTH, 100)) * (peak > 1e-3 * goal)
         if needs.dense:
-            excess = np.maximum(excess, errors.max(0) / _COUNTED)
-        shares = np.maximum(excess ** (1 / (ORDER + 1)), _MERGED)
-        tight = shares.sum() > 0.9 * len(low) - len(profile.edges) - fence.sum()
-        return profile.shared_out(amounts, low, high, shares), bool(excess.max() <= _EVEN and tight)
+            fewest = np.maximum(fewest, (errors / _COUNTED) ** (1 / (ORDER + 1)))
+        return (errors * peak).max(0), fewest.max(0)
 
-    for index in range(2 * _ROUNDS):
-        if amounts[first:].sum() > CoupledSectors.most:
-            break
-        new, good = evened(amounts)
-        new = np.clip(new if index < _ROUNDS else np.maximum(new, amounts), least, most)
-        new = _graded(profile, new, alive)
-        settled = abs(new - amounts)[first:].sum() < 0.03 * amounts[first:].sum()
-        amounts = new
-        if good or (settled and index):
-            break
-
-    @cache
-    def segments(factor: float) -> Segments:
-        if (count := factor * amounts[first:].sum()) > 2 * CoupledSectors.most:
-            return (Segment(0, 0.0, 1.0, int(count)),)
-        return profile.segments(*profile.divided(factor * amounts + fence, first))
-
-    return segments
+    least = _limits(waves, profile)
+    return even_sectors(waves, LocalError(ORDER, NODES, least, error, _first_point(waves)))
 
 
 @dataclass(frozen=True, repr=False)
 class CoupledSectors(Method):
-    """What the driver knows of the method. Its mesh and links are those of `system`."""
+    """The perturbation method for coupled channels, which `system` samples on its sectors."""
 
     name, family = "cpm", "coupled channels"
     #: Where the gaps between channels limit a sector, its error falls more slowly than ORDER says.
@@ -232,9 +176,3 @@ class CoupledSectors(Method):
 
     def plan(self, waves: Waves) -> Callable[[float], Segments]:
         return plan(waves)
-
-    def footprint(self, grid: Grid, varied: bool) -> float:
-        return 0.0
-
-    def mesh(self, grid: Grid, edges: Array, from_zero: Array, resolution: Resolution) -> Mesh:
-        raise TypeError("Coupled channels are sampled by their observables.")

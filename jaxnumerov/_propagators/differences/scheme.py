@@ -21,7 +21,7 @@ from ..._plan.maps import Geometry
 from ..._plan.needs import Waves
 from ..._plan.panels import Panels
 from ..._special.gauss import legendre_at
-from ..base import Mesh, Method, Propagator, Resolution, Sampled
+from ..base import ChainMethod, Mesh, Propagator, Resolution, Sampled
 from ..chain import Links, Matrix, Outline
 from ..chain.links import Sensitivity, sign_change, wedge
 from ..liouville import log_series
@@ -50,7 +50,7 @@ class Steps(NamedTuple):
         return self.sum(self.nodes.map(lambda x: x[index]))
 
 
-class DifferenceScheme(Method):
+class DifferenceScheme(ChainMethod):
     family = "the difference schemes"
     fewest, most, cost, radians = 12, 2**20, 1, 1.5
     #: The largest -Z at which a step is safely away from poles and from instability.

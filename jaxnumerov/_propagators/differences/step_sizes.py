@@ -1,7 +1,8 @@
 """The steps of a difference scheme, from a model of its local error.
 
 With an error of rate·h⁶ in phase for each unit of length, the fewest steps for a given total have
-h ∝ rate^(-1/7). The model decides where the steps go. How many are needed is then measured.
+h ∝ rate^(-1/7). The rate does not depend on the steps, so one round evens the errors out. The
+model decides where the steps go. How many are needed is then measured.
 """
 
 import math
@@ -11,6 +12,7 @@ import numpy as np
 
 from ..._boundaries.probes import DEPTH
 from ..._plan.grid import Segment, Segments
+from ..._plan.mesh import splitting, thinnest
 from ..._plan.needs import Waves
 from .partition import partition
 
@@ -68,9 +70,8 @@ def _limits(waves: Waves) -> np.ndarray:
     fastest = np.maximum(fastest, _RUN * waves.variation)
     density = np.array(_error_rates(waves)) ** (1 / 7) + 1e-100
     total = np.trapezoid(density.min(0)[first:], x[first:])
-    accurate = (waves.tol * needs.leeway / total) ** (1 / 6) / density
-    limits = np.minimum(share * _PHASE / fastest, accurate)
-    limits = np.maximum(limits, 1e-12 * abs(x) + 1e-14 * (not profile.domain.origin))
+    accurate = 1 / (density * splitting(float(total), 6, waves.tol * needs.leeway, 1.0))
+    limits = np.maximum(np.minimum(share * _PHASE / fastest, accurate), thinnest(waves))
     if not profile.domain.radial:
         return np.stack([limits[0], np.zeros_like(x)])
     if first:

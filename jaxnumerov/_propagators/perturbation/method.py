@@ -20,7 +20,7 @@ from ..._plan.grid import Grid, Segment, Segments
 from ..._plan.needs import Waves
 from ..._plan.panels import Panels
 from ..._special.gauss import NODES, TO_LEGENDRE
-from ..base import Mesh, Method, Propagator, Resolution, Sampled
+from ..base import ChainMethod, Mesh, Propagator, Resolution, Sampled
 from ..chain import Links, Matrix, Outline
 from ..chain.links import sign_change
 from ..eta import STEEPEST, etas, phase
@@ -36,7 +36,7 @@ _LONGEST = 1e6
 
 
 @dataclass(frozen=True, repr=False)
-class Perturbation(Method):
+class Perturbation(ChainMethod):
     name = family = "cpm"
     order = ORDER
     fewest, most, cost, radians = 1, 2**16, 8, 40.0

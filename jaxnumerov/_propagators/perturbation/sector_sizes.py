@@ -1,8 +1,4 @@
-"""The sectors of the perturbation method, from the size of the last terms that it keeps.
-
-A sector's error goes as h¹⁷, so the fewest sectors for a given total have equal errors. Each round
-measures the V_n on the present sectors, and moves the edges to even those out.
-"""
+"""The local error of the perturbation method, from the size of the last terms that it keeps."""
 
 from collections.abc import Callable
 from functools import cache
@@ -11,7 +7,8 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._equation.functions import Medium
-from ..._plan.grid import Segment, Segments
+from ..._plan.grid import Segments
+from ..._plan.mesh import LocalError, Sectors, even_sectors
 from ..._plan.needs import Waves
 from ..._plan.varying import VaryingProfile
 from ..._special.gauss import NODES, POINTS, TO_LEGENDRE, lagrange
@@ -26,15 +23,6 @@ ROUGH = 40.0
 _OVERSTATED = 30.0
 #: The most e-folds in a sector where the solution matters, and the most radians if it is dense.
 _STEEPEST, _DENSE = 25.0, 3.0
-#: The most e-folds of r in a sector near a singular origin.
-_WIDEST = 2.5
-#: Sectors for each length over which Q changes: at first, and at least, lest a feature be missed.
-_FIRST, _FEWEST = 0.5, 0.15
-#: Rounds in which the edges move, until no sector has more than this many times its share.
-_ROUNDS, _EVEN = 6, 4.0
-#: A sector grows to at most the inverse of this in a round. A factor asks for at most that much
-#: more of the model, and beyond it only multiplies the sectors, up to that many.
-_MERGED, _STRICTEST, _MOST = 0.3, 1.5, 2**17
 #: Places just inside the edges; the share of a sector that lies before its first node; round-off.
 _RIMS, _UNSEEN, _NOISE = np.array([1e-4, 1 - 1e-4]), 0.003, 1e-14
 #: Radians a sector, for which the sizes of the terms are tabulated. Further on they only fall.
@@ -76,65 +64,20 @@ def _errors(waves: Waves, low: np.ndarray, high: np.ndarray, radians: np.ndarray
 
 
 def plan(waves: Waves) -> Callable[[float], Segments]:
-    profile, needs, x = waves.profile, waves.needs, waves.profile.x
-    live = waves.live
-    fastest = (waves.wavenumber * live).max(0)
-    steepest = np.sqrt(
-        np.maximum(np.real(profile.q) - np.real(needs.energies).min() * profile.strength, 0)
+    profile, needs = waves.profile, waves.needs
+    fastest = (waves.wavenumber * waves.live).max(0)
+    barrier = np.real(profile.q) - np.real(needs.energies).min() * profile.strength
+    least = np.minimum(np.sqrt(np.maximum(barrier, 0)), fastest) / _STEEPEST
+    least = np.maximum(np.maximum(least, waves.variation), needs.dense * fastest / _DENSE)
+    # For each l, the largest over the energies.
+    weight, wavenumber = (
+        (x * waves.live).reshape(len(waves.ladder), -1, len(profile.x)).max(1)
+        for x in (waves.weight, waves.wavenumber)
     )
-    sharpness, alive = waves.sharpness() * live.any(0), live.any(0)
-    least = np.maximum(_FEWEST * sharpness, np.minimum(steepest, fastest) / _STEEPEST)
-    least = np.maximum(least, waves.variation)
-    if needs.dense:
-        least = np.maximum(least, fastest / _DENSE)
-    # Against a hard wall, a sector need be no thinner than round-off.
-    least = np.minimum(least, 1 / (1e-12 * abs(x) + 1e-14 * (not profile.domain.origin)))
-    if waves.singular:
-        least = np.maximum(least, alive / (x * (1.0 if needs.dense else _WIDEST)))
-    least, fence = waves.per_interval(least), waves.fenced(alive)
-    amounts = np.maximum(least, np.minimum(waves.per_interval(_FIRST * sharpness), 4))
 
-    def by_l(values: np.ndarray) -> np.ndarray:
-        """The largest over the energies, for each interval."""
-        values = values.reshape(len(waves.ladder), -1, len(x)).max(1)
-        return np.maximum(values[:, 1:], values[:, :-1])
+    def error(sectors: Sectors) -> tuple[np.ndarray, float]:
+        low, high = sectors[:2]
+        errors = _errors(waves, low, high, sectors.largest(wavenumber) * (high - low))
+        return (sectors.largest(weight) * errors).max(0), 0.0
 
-    weight, wavenumber = by_l(waves.weight * live), by_l(waves.wavenumber * live)
-
-    def evened(amounts: np.ndarray, goal: float) -> tuple[np.ndarray, Segments]:
-        """The sectors in each interval for the next round, and the present ones if they will do."""
-        stretch, low, high = profile.divided(amounts + fence, waves.first)
-        starts, stops = profile.intervals(low, high)
-        peak, k = (
-            np.maximum(np.maximum.reduceat(y, starts, axis=1), y[:, stops])
-            for y in (weight, wavenumber)
-        )
-        excess = (
-            (peak * _errors(waves, low, high, k * (high - low))).max(0) * len(low) ** 0.5 / goal
-        )
-        parts = np.maximum(excess ** (1 / (ORDER + 1)), _MERGED)
-        new = profile.shared_out(amounts, low, high, parts)
-        tight = parts.sum() > len(low) - len(profile.edges) - fence.sum()
-        good = excess.max() <= _EVEN and (tight or goal < waves.tol * needs.leeway)
-        return new * weight.any(0), profile.segments(stretch, low, high) if good else ()
-
-    @cache
-    def segments(factor: float) -> Segments:
-        nonlocal amounts
-        trial = factor * amounts
-        for index in range(2 * _ROUNDS):
-            if trial.sum() > _MOST:
-                return (Segment(0, 0.0, 1.0, int(trial.sum())),)
-            new, found = evened(trial, waves.tol * needs.leeway / min(factor, _STRICTEST) ** ORDER)
-            if found:
-                break
-            # If the edges do not come to rest, sectors are only added.
-            trial = np.maximum(
-                factor * least, new if index < _ROUNDS and factor == 1 else np.maximum(new, trial)
-            )
-        else:
-            found = profile.segments(*profile.divided(trial + fence, waves.first))
-        amounts = trial if factor == 1 else amounts
-        return found
-
-    return segments
+    return even_sectors(waves, LocalError(ORDER, NODES, least, error, waves.first))
