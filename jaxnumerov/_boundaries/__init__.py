@@ -5,7 +5,7 @@
 
 | Plan | Looks | Plans | Makes |
 |---|---|---|---|
-| `Cut` | `asymptote` | `cuts`, `channel_cuts` | `cut_off` |
+| `Cut` | `asymptote`, `tails` | `cuts` | `cut_off` |
 | `Layer` | `logarithmic` | `layers` | `mapped` |
 | `Ray` | `asymptote` | `rays` | `_propagators.ray` |
 

@@ -2,6 +2,7 @@
 
 V is sampled over sixty decades, since its units are not known. The difference V(d) - V(2d) has no
 limit in it, and V(d) - 3·V(2d) + 2·V(4d) no charge either, so those show how the rest falls.
+A V that follows no such law can still hold compact states.
 """
 
 from typing import NamedTuple
@@ -12,8 +13,8 @@ from .._core.arrays import EPS
 from .._equation import evaluate
 from .domain import Domain
 
-_PER_OCTAVE = 40
-_OCTAVE = 2.0 ** (np.arange(_PER_OCTAVE) / _PER_OCTAVE)
+PER_OCTAVE = 40
+_OCTAVE = 2.0 ** (np.arange(PER_OCTAVE) / PER_OCTAVE)
 _DISTANCES = np.outer(2.0 ** np.arange(-80, 120), _OCTAVE).ravel()
 #: A difference shows a power if it is this far above its round-off, and above underflow.
 _CLEAR, _UNDERFLOW = 1e3, 1e-250
@@ -21,6 +22,10 @@ _CLEAR, _UNDERFLOW = 1e3, 1e-250
 _STEADY, _SLOWEST = 0.1, 0.05
 #: A power this near to a multiple of ½ is taken for it.
 _SNAP = 0.02
+#: The samples of an octave turn up or down at least this often once they miss an oscillation, and
+#: about two times in three on average. An oscillation that they resolve turns as often at four
+#: periods.
+_ALIASED = 8
 
 
 class NoLimit(ValueError):
@@ -37,7 +42,8 @@ class Asymptote(NamedTuple):
     charge: float
     #: The most that |rest| reaches from each distance on.
     size: np.ndarray
-    #: The rest falls as d^-power; faster than any power if that is infinite.
+    #: The rest falls as d^-power; faster than any power if that is infinite. It is 0 if V has no
+    #: limit and does not confine.
     power: float = np.inf
     #: Whether it does so without oscillating, and with which sign.
     smooth: bool = False
@@ -46,10 +52,35 @@ class Asymptote(NamedTuple):
     #: term, and the tail of V alone.
     moving_charge: bool = False
     alone: "Asymptote | None" = None
+    #: With closed channels, the most that the open ones feel of the rest from each distance on.
+    felt: np.ndarray | float = np.inf
 
     @property
     def confining(self) -> bool:
         return bool(np.isinf(self.limit))
+
+    @property
+    def settles(self) -> bool:
+        """Whether V has a limit, with which it can be continued beyond a cut."""
+        return not self.confining and self.power > 0
+
+    def oscillates_from(self) -> float:
+        """The distance at which a slow tail has gone through a few periods, or infinity."""
+        if self.smooth or np.isinf(self.power):
+            return np.inf
+        rest = np.real(self.values - self.limit) - self.charge / self.distance
+        turns = np.diff(np.sign(np.diff(rest))) != 0
+        shown = np.flatnonzero(self.size > _CLEAR * EPS * abs(self.values) + _UNDERFLOW)
+        octaves = min(shown.max(initial=0), len(turns)) // PER_OCTAVE
+        steady = turns[: octaves * PER_OCTAVE].reshape(-1, PER_OCTAVE).sum(1) < _ALIASED
+        if not steady.any() or steady[-1]:
+            return np.inf
+        return float(self.distance[(np.flatnonzero(steady)[-1] + 1) * PER_OCTAVE])
+
+    def require_law(self) -> "Asymptote":
+        if not self.power:
+            raise self.refuse("it has no limit there, and does not rise without end")
+        return self
 
     def beyond(self, wanting: np.ndarray) -> float:
         """The distance from which on a mask over the samples is false."""
@@ -66,8 +97,8 @@ class Asymptote(NamedTuple):
 
 def _difference(values: np.ndarray, weights: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Σ weight_i·V(2^i·d), and its round-off."""
-    count = len(values) - _PER_OCTAVE * (len(weights) - 1)
-    terms = np.array([w * values[i * _PER_OCTAVE :][:count] for i, w in enumerate(weights)])
+    count = len(values) - PER_OCTAVE * (len(weights) - 1)
+    terms = np.array([w * values[i * PER_OCTAVE :][:count] for i, w in enumerate(weights)])
     total, noise = terms.sum(0), 8 * EPS * abs(terms).sum(0) + _UNDERFLOW
     sound = np.isfinite(noise)
     return np.where(sound, total, 1e300), np.where(sound, noise, 0)
@@ -76,11 +107,11 @@ def _difference(values: np.ndarray, weights: tuple[int, ...]) -> tuple[np.ndarra
 def _power(change: np.ndarray, noise: np.ndarray) -> tuple[float, int]:
     """The power with which a difference falls, and the last sample that shows it."""
     clear = np.flatnonzero(abs(change) > _CLEAR * noise)
-    if not clear.size or (last := int(clear[-1])) < 3 * _PER_OCTAVE:
+    if not clear.size or (last := int(clear[-1])) < 3 * PER_OCTAVE:
         return np.inf, 0
-    peaks = abs(change[last + 1 - 3 * _PER_OCTAVE : last + 1]).reshape(3, -1).max(1)
+    peaks = abs(change[last + 1 - 3 * PER_OCTAVE : last + 1]).reshape(3, -1).max(1)
     before, power = -np.diff(np.log2(peaks + 1e-300))
-    ended = last + _PER_OCTAVE // 4 < len(change)
+    ended = last + PER_OCTAVE // 4 < len(change)
     # A power sinks slowly into the round-off. A tail that is cut off ends well above it.
     abrupt = ended and abs(change[last]) > 10 * _CLEAR * noise[last]
     # A narrow peak shows in two octaves of a difference, as if that did not fall.
@@ -97,14 +128,14 @@ def classified(sign: int, d: np.ndarray, values: np.ndarray, radial: bool) -> As
     found = Asymptote(sign, d, values, values[-1], 0.0, np.full(len(d), np.inf))
     change, noise = _difference(values, (1, -1))
     power, last = _power(change, noise)
-    rising = (np.diff(np.real(values[-2 * _PER_OCTAVE :])) > 0).all()
+    rising = (np.diff(np.real(values[-2 * PER_OCTAVE :])) > 0).all()
     if values[-1].real == np.inf or (power < _SLOWEST and rising):
         return found._replace(limit=np.inf)
     if power < _SLOWEST or not np.isfinite(values[-1]):
-        raise found.refuse("it has no limit there, and does not rise without end")
+        return found._replace(limit=0.0, power=0.0)
     factor = 1 - 2.0**-power
     if radial and power == 1 and abs(change[last].imag) <= noise[last]:
-        limit = 2 * values[-1] - values[-1 - _PER_OCTAVE]
+        limit = 2 * values[-1] - values[-1 - PER_OCTAVE]
         found = found._replace(limit=limit, charge=float(2 * d[last] * change[last].real))
         change, noise = _difference(values, (1, -3, 2))
         power, last = _power(change, noise)
@@ -113,7 +144,7 @@ def classified(sign: int, d: np.ndarray, values: np.ndarray, radial: bool) -> As
     size[: len(change)] = np.maximum(abs(change) - noise, 0) / max(abs(factor), 1e-2)
     if np.isfinite(power):
         size[last:] = np.maximum(size[last:], size[last] * (d[last:] / d[last]) ** -power)
-        octave = slice(last + 1 - _PER_OCTAVE, last + 1)
+        octave = slice(last + 1 - PER_OCTAVE, last + 1)
         shape = change[octave] / change[last] * (d[octave] / d[last]) ** power
         smooth = bool(abs(shape - 1).max() < 0.2)
         found = found._replace(smooth=smooth, attractive=smooth and change[last].real * factor < 0)
@@ -140,11 +171,16 @@ def sampled_side(domain: Domain, sign: int, function: object = None) -> tuple[np
     return d, np.asarray(values)
 
 
-def asymptote(domain: Domain, sign: int, function: object = None) -> Asymptote:
+def any_asymptote(domain: Domain, sign: int, function: object = None) -> Asymptote:
     """That of V or of another `function`, at an infinite end of a `domain` without derivatives."""
     d, values = sampled_side(domain, sign, function)
     # Formulas such as exp(r)/(1 + exp(r))² are NaN far beyond where they matter.
     known = np.flatnonzero(~np.isnan(values))
-    if len(known) < 3 * _PER_OCTAVE:
+    if len(known) < 3 * PER_OCTAVE:
         raise Asymptote(sign, d, values, 0, 0, d).refuse("it is NaN there")
     return classified(sign, d[: known[-1] + 1], values[: known[-1] + 1], domain.radial)
+
+
+def asymptote(domain: Domain, sign: int, function: object = None) -> Asymptote:
+    """The same, if it has a limit or rises without end."""
+    return any_asymptote(domain, sign, function).require_law()

@@ -11,10 +11,10 @@ import numpy as np
 from .._core.arrays import EPS
 from .._equation.elements import equation_at, in_parts, one_channel
 from .boundary import Contour
-from .channel_cuts import limits_of, tail_of
 from .domain import Domain
 from .following import changes_at
 from .rays import TRIES, is_analytic, last_feature
+from .tails import limits_of, tail_of
 
 #: The ray makes this angle with the wave's own direction of constant size, but stays below that.
 _TURN, _STEEPEST = 0.5, 0.75

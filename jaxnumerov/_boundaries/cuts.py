@@ -13,15 +13,18 @@ import numpy as np
 
 from .._core.arrays import EPS
 from .._core.status import Status, failure
-from .._equation import evaluate
-from .asymptote import Asymptote, NoLimit, asymptote, sampled_side
+from .._equation import evaluate, wkb
+from .._equation.elements import one_channel
+from .asymptote import PER_OCTAVE, Asymptote, NoLimit, any_asymptote, asymptote, sampled_side
 from .boundary import Cut
 from .domain import Domain
 from .following import with_changes
+from .tails import Wells, decay_depth, limits_of, tail_at, tail_of
 
 #: The share of `tol` for a power, and for a fast tail, where more room is cheap.
 _SLOW_SHARE, _FAST_SHARE = 1 / 30, 1e-3
-#: The e-folds through which a level decays up to `near`, and up to `far`.
+#: The e-folds through which a level decays up to `near`, and up to `far`. The second serves the
+#: wavefunctions of one channel. Closed channels make every length costly, and go without it.
 _NEAR_DEPTH, _FAR_DEPTH = 60.0, 300.0
 #: A tail of more radians than this is crossed in sectors. A centrifugal term asks for many more.
 _LONG, _LONGER_WITH_L = 1000.0, 100.0
@@ -33,10 +36,11 @@ _FURTHEST, _REMOTE = 2.0**60, 2.0**36
 _DROWNED = 1e-5
 #: Over more e-folds than this, a growing wave leaves no digits of a pole.
 _MOST_GROWTH = 30.0
-#: A level that has been solved for may rise by this share of its binding energy.
+#: A level that is known closely may still rise by this share of its binding energy.
 _HEADROOM = 0.2
-#: The samples of the last three octaves.
-_LAST_SAMPLES = 121
+#: A grid must resolve every period of an oscillating tail. States follow it for this many times
+#: the distance of its first few periods, which makes one or two hundred.
+_MOST_OSCILLATION = 24.0
 
 Planner = Callable[[Domain, int], Cut]
 
@@ -47,6 +51,7 @@ class Span(NamedTuple):
     near: float
     #: What to take for the core if V has no length of its own.
     natural: float = 1.0
+    #: Where the solution has died away, if it does.
     far: float = 0.0
     widest_core: float = np.inf
 
@@ -87,7 +92,8 @@ def cut_at(domain: Domain, tail: Asymptote, span: Span, folded: bool = False) ->
         raise tail.refuse("it does not settle within the range of floats")
     near = min(near, _FURTHEST * core)
     core = near if near < 1.5 * core else core
-    far = max(near * (2 if folded else 4 if slow else 1.25), min(span.far, _FURTHEST * core))
+    further = 2 if folded else 4 if slow and not span.far else 1.25
+    far = max(near * further, min(span.far, _FURTHEST * core))
     stop = far * (1 + folded)
     # The limit is read where the rest is lost in round-off, also in integrals over the tail.
     gauge, series = min(stop * (2.0**50 if slow else 1.5), last / 2), None
@@ -104,30 +110,28 @@ def cut_at(domain: Domain, tail: Asymptote, span: Span, folded: bool = False) ->
         near,
         far,
         folded,
-        None if tail.confining else gauge,
-        domain.radial and not tail.confining and charged,
+        gauge if tail.settles else None,
+        domain.radial and tail.settles and charged,
         alone.power,
         series,
     )
 
 
-def _decayed(tail: Asymptote, kinetic: float, energy: float) -> list[float]:
-    """Where a solution at `energy` has decayed by the two depths beyond its last turning point."""
-    d = tail.distance
-    q = np.nan_to_num((np.real(tail.values) - energy) / kinetic, nan=0)
-    turning = max(tail.beyond(q <= 0), d[0])
-    depth = np.cumsum(np.sqrt(np.clip(q, 0, 1e200)) * np.gradient(d) * (d > turning))
-    return [tail.beyond(depth < wanted) for wanted in (_NEAR_DEPTH, _FAR_DEPTH)]
+def _decayed(domain: Domain, tail: Asymptote, curve: np.ndarray, energy: float) -> Span:
+    """Where a solution at `energy` has died away under a `curve`, beyond its last turning point."""
+    depth = decay_depth(tail.distance, (np.real(curve) - energy) / domain.kinetic)
+    near = tail.beyond(depth < _NEAR_DEPTH)
+    return Span(near, far=near if domain.channels else tail.beyond(depth < _FAR_DEPTH))
 
 
 def require_scattering(domain: Domain, tail: Asymptote) -> None:
-    if tail.confining:
+    if tail.require_law().confining:
         raise tail.refuse("it rises without end, so nothing scatters")
     if tail.power < (2 if tail.smooth else 2.5):
         kind = "falls" if tail.smooth else "oscillates, and falls"
         raise tail.refuse(f"it {kind} as the power -{tail.power:.3g}, too slowly for a phase")
     # The limit is read over the last octaves, where a formula that overflows may still be falling.
-    unknown = tail.size[-_LAST_SAMPLES:].max() + EPS * abs(tail.values[-1]) + 1e-200
+    unknown = tail.size[-3 * PER_OCTAVE - 1 :].max() + EPS * abs(tail.values[-1]) + 1e-200
     if domain.radial and abs(np.imag(tail.limit)) > unknown:
         raise tail.refuse(f"its limit {tail.limit:.3g} is complex")
 
@@ -159,68 +163,85 @@ def _settled(domain: Domain, sign: int) -> Domain:
     )
 
 
-def span_of_waves(
+def _open_waves(domain: Domain, limits: np.ndarray, energy: np.ndarray, poles: bool) -> np.ndarray:
+    """The wavenumbers that reach a cut. One channel is also solved where its wave decays."""
+    k = np.emath.sqrt(np.subtract.outer(energy, np.unique(limits)) / domain.kinetic)
+    if domain.channels is not None:
+        return k[np.real(k * k) > 0]
+    return k[(k.real > 0) | ((k != 0) & (poles or not domain.radial))]
+
+
+def _folds(domain: Domain, tail: Asymptote) -> bool:
+    return tail.smooth and domain.spin_orbit is None
+
+
+def _span_of_waves(
+    domain: Domain,
     tail: Asymptote,
-    kinetic: float,
+    limits: np.ndarray,
     k: np.ndarray,
     l: float,
     tol: float,
-    growing: bool,
-    folded: bool,
-    unfolded: np.ndarray | float = 0.0,
+    poles: bool,
 ) -> Span:
-    """For these wavenumbers. A fold leaves the share `unfolded` of the error, beside its own."""
-    slowest, fastest = abs(k).min(), abs(k).max()
+    """The tail beyond d turns a wave by about d·V/(k·kinetic). The channels open at `limits`."""
+    l = l if domain.channels is None else float(domain.channels.l.max())
+    kinetic, slowest, fastest = float(domain.kinetic), abs(k).min(), abs(k).max()
     rho, strength = slowest * tail.distance, tail.size * tail.distance**2 / kinetic
     error = strength / rho
-    if folded:
+    if _folds(domain, tail):
         # Folding keeps the eikonal phase, and the next orders are smaller by this much.
         eta = tail.charge / (2 * kinetic * slowest) or 1.0 * tail.moving_charge
         second = (10 if eta else 0.3) * strength + 0.3 * (l * l + 1) + eta**2
-        error = error * np.minimum(second / rho**2 + 300 / rho**4 + unfolded, 1)
+        # It does not keep the coupling between waves that are nearly in step.
+        limits = np.sort(np.real(limits))
+        gap = np.diff(np.unique(limits)).min(initial=np.inf) / (2 * kinetic * fastest)
+        in_step = (10 / (gap * tail.distance)) ** 4 + (np.diff(limits) == 0).any() * (
+            l * l + 1
+        ) / rho
+        error = error * np.minimum(second / rho**2 + 300 / rho**4 + in_step, 1)
+    error = np.minimum(error, tail.felt * tail.distance**2 / kinetic / rho)
     near = tail.beyond(error > tol * (_SLOW_SHARE if tail.power < np.inf else _FAST_SHARE))
-    if growing and np.isinf(tail.power):
-        growth = np.exp(np.minimum(-2 * np.imag(k).min() * tail.distance, 600))
-        near = min(max(near, tail.beyond(error * growth > tol**2)), 4 * near)
     if tail.power < np.inf:
         near = min(near, np.clip(tol / (32 * EPS), 3e3, _MOST_RADIANS) / fastest)
+    elif poles:
+        growth = np.exp(np.minimum(-2 * np.imag(k).min() * tail.distance, 600))
+        near = min(max(near, tail.beyond(error * growth > tol**2)), 4 * near)
     return Span(near, 1 / fastest, widest_core=_LONG / fastest)
 
 
-def for_waves(energy: np.ndarray, l: float, tol: float, growing: bool = False) -> Planner:
-    """For scattering at these energies. If `growing`, they are guesses of poles."""
+def for_waves(energy: np.ndarray, l: float, tol: float, poles: bool = False) -> Planner:
+    """For scattering at these energies, or for `poles` near them."""
+    energy = energy[np.isfinite(energy)]
 
     def plan(posed: Domain, sign: int) -> Cut:
-        domain = _settled(posed, sign)
-        tail, kinetic = asymptote(domain, sign), float(domain.kinetic)
-        valid = energy[np.isfinite(energy)]
-        if tail.confining and not domain.radial and valid.size:
-            return cut_at(domain, tail, Span(_decayed(tail, kinetic, valid.max())[0]))
+        domain, highest = _settled(posed, sign), np.real(energy).max(initial=-np.inf)
+        tail = tail_of(domain, sign)
+        if tail.confining and not domain.radial and energy.size:
+            return cut_at(domain, tail, Span(_decayed(domain, tail, tail.values, highest).near))
         require_scattering(domain, tail)
         if domain.spin_orbit is not None:
             other = asymptote(domain, sign, domain.spin_orbit)
             require_scattering(domain, other)
             size = np.interp(tail.distance, other.distance, np.minimum(other.size, 1e200))
             tail = tail._replace(size=tail.size + min(l, 100) * size)
-        k = np.emath.sqrt((valid - tail.limit) / kinetic)
-        k = k[(k.real > 0) | ((k != 0) & (growing or not domain.radial))]
-        if not k.size:
+        limits, own = limits_of(domain, tail), tail
+        if not (k := _open_waves(domain, limits, energy, poles)).size:
             return cut_at(domain, tail, Span(0.0))
-        fastest, strength = abs(k).max(), tail.size * tail.distance**2 / kinetic
-        slow = tail.power < np.inf
-        tail = with_changes(posed, tail, np.real(valid).max(), partial(require_scattering, domain))
-        folded = tail.smooth and domain.spin_orbit is None
-        cut = cut_at(domain, tail, span_of_waves(tail, kinetic, k, l, tol, growing, folded), folded)
-        if slow and -2 * np.imag(k).min() * cut.far > _MOST_GROWTH:
+        tail = tail_at(domain, tail, limits, highest)
+        tail = with_changes(posed, tail, highest, partial(require_scattering, domain))
+        span = _span_of_waves(domain, tail, limits, k, l, tol, poles)
+        cut = cut_at(domain, tail, span, _folds(domain, tail))
+        if own.power < np.inf and -2 * np.imag(k).min() * cut.far > _MOST_GROWTH:
             raise tail.refuse(
                 "the wave of so broad a pole grows faster than V falls, and V cannot be continued "
                 "to complex positions",
                 "Write its tail as an analytic formula that accepts them. Or: ",
             )
-        longest = _LONG + _LONGER_WITH_L * l
+        radians, strength = abs(k).max() * np.ptp(cut.edges), own.size * own.distance**2
         return cut._replace(
-            long=bool(not growing and fastest * np.ptp(cut.edges) > longest),
-            strength=float(np.interp(cut.near, tail.distance, strength)),
+            long=bool(not poles and radians > _LONG + _LONGER_WITH_L * l),
+            strength=float(np.interp(cut.near, own.distance, strength) / domain.kinetic),
         )
 
     return plan
@@ -240,135 +261,170 @@ def _require_length(domain: Domain, tail: Asymptote) -> None:
     require_scattering(domain, tail)
     if tail.power <= 3 or (tail.charge > 0 and tail.power < np.inf):
         fault = "beside a repulsive charge, any power" if tail.power > 3 else "so slow a tail"
-        raise tail.refuse(f"{fault} leaves no scattering length", "Use phase_shifts. Or: ")
+        solver = "phase_shifts" if domain.channels is None else "s_matrix"
+        raise tail.refuse(f"{fault} leaves no scattering length", f"Use {solver}. Or: ")
 
 
-def tail_for_length(domain: Domain, tail: Asymptote, threshold: float) -> Asymptote:
-    """`tail`, with the changes in it that leave a scattering length."""
-    _require_length(domain, tail)
-
-    def require(change: Asymptote) -> None:
-        if change.charge and not tail.charge:
-            raise change.refuse("a scattering length is not smooth in a charge at 0")
-        _require_length(domain, change._replace(charge=tail.charge))
-
-    return with_changes(domain, tail, threshold, require)
-
-
-def span_of_length(
-    domain: Domain, tail: Asymptote, tol: float, with_range: bool, folded: bool = False
-) -> Span:
+def _span_of_length(domain: Domain, tail: Asymptote, tol: float, folded: bool) -> Span:
     """The tail beyond d changes a by about d³·V/kinetic, and a²·r_e by d⁵·V/kinetic."""
     d, kinetic = tail.distance, float(domain.kinetic)
     # Beside a repulsive charge, the square of the regular solution grows as exp(4·√(β·d)).
     growth = np.exp(np.minimum(4 * np.sqrt(max(tail.charge, 0) / kinetic * d), 600))
-    change = tail.size * d**3 / kinetic / (1 + max(-tail.charge, 0) / kinetic * d) ** 1.5
+    reach = d**3 / kinetic / (1 + max(-tail.charge, 0) / kinetic * d) ** 1.5
+    change = np.minimum(tail.size, tail.felt) * reach
     length = np.minimum(change, d).max()
     if folded:
         # A fold leaves the second order in V, and that in a/d. There is room for a large a.
-        change = change * np.minimum(tail.size * d * d / kinetic + (30 * length / d) ** 2, 1)
-    if tail.power > 5 and with_range:
+        left = tail.size * d * d / kinetic + (30 * length / d) ** 2
+        change = np.minimum(change, tail.size * reach * left)
+    if domain.channels is None and tail.power > 5:
         change = change * np.maximum(d / (length + 1e-300), 1) ** 2
-    return Span(
-        tail.beyond(change * growth > _FAST_SHARE * tol * length), _natural(domain, tail) / 16
-    )
+    # Only one channel has an effective range, which needs the smaller share.
+    share = _FAST_SHARE if domain.channels is None else _SLOW_SHARE
+    return Span(tail.beyond(change * growth > share * tol * length), _natural(domain, tail) / 16)
 
 
 def for_length(tol: float, channel: int) -> Planner:
     def plan(domain: Domain, sign: int) -> Cut:
-        tail = asymptote(domain, sign)
-        tail = tail_for_length(domain, tail, tail.limit.real)
-        return cut_at(domain, tail, span_of_length(domain, tail, tol, True))
+        _require_length(domain, own := tail_of(domain, sign))
+
+        def require(change: Asymptote) -> None:
+            if change.charge and not own.charge:
+                raise change.refuse("a scattering length is not smooth in a charge at 0")
+            _require_length(domain, change._replace(charge=own.charge))
+
+        limits = np.real(limits_of(domain, own))
+        energy = limits[0, channel]
+        tail = with_changes(domain, tail_at(domain, own, limits, energy), energy, require)
+        # Round-off in r - a grows with the range, so a slow tail is folded in. That would not keep
+        # the effective range of one channel.
+        folded = domain.channels is not None and tail.smooth and not tail.charge
+        span = _span_of_length(domain, tail, tol, folded)
+        if (k := _open_waves(domain, limits, energy[None], False)).size:
+            waves = _span_of_waves(domain, tail, limits, k, 0, tol, False)
+            span = span._replace(near=max(span.near, waves.near))
+        return cut_at(domain, tail, span, folded)._replace(at_threshold=folded)
 
     return plan
 
 
-def level_above(domain: Domain, n: float, l: float) -> float:
-    """A value of V that lies safely above level `n`, or infinity."""
-    sides = [sampled_side(domain, sign) for sign in (-1, 1)]
-    x = np.concatenate([-sides[0][0][::-1], sides[1][0]])
-    # Formulas such as 1/(1 - exp(-r)) overflow near the origin, where they do not matter.
-    v = np.nan_to_num(
-        np.real(np.concatenate([sides[0][1][::-1], sides[1][1]])), nan=1e300, neginf=1e300
-    )
-    v = v + domain.radial * domain.kinetic * (l + 0.5) ** 2 / x**2
-    candidates, width = np.sort(v), np.gradient(x)
-    low, high = 0, len(v)
-    while low < high:
-        middle = (low + high) // 2
-        action = width @ np.sqrt(np.clip(candidates[middle] - v, 0, 1e200) / domain.kinetic)
-        low, high = (middle + 1, high) if action < np.pi * (1.1 * n + 2) else (low, middle)
-    return float(candidates[low]) if low < len(v) else np.inf
+def _level_above(domain: Domain, wells: Wells, half_waves: float) -> float:
+    """An energy at which the wells hold so many `half_waves`, or else the threshold.
+
+    It is a value that a sample has, since a narrow well may be known by its bottom alone.
+    """
+    curves, kinetic, top = wells.curves, float(domain.kinetic), wells.threshold
+    energy = wkb.level(curves / kinetic, wells.widths, half_waves, 1 / kinetic, top)
+    return float(curves[curves >= energy].min(initial=top))
 
 
-def cut_for_states(domain: Domain, tail: Asymptote, energy: float, tol: float) -> Cut:
+def _span_of_states(domain: Domain, wells: Wells, energy: float) -> Span:
+    """States at the threshold never die away, unless V is held above it from the cut on."""
+    if energy < wells.threshold or not wells.tail.settles:
+        return _decayed(domain, wells.tail, wells.lowest, min(energy, wells.threshold))
+    return Span(np.inf, far=np.inf)
+
+
+def _cut_for_states(domain: Domain, wells: Wells, energy: float, tol: float) -> Cut:
     """For states up to `energy`."""
-    kinetic = float(domain.kinetic)
-    near, far = _decayed(tail, kinetic, energy) if energy < tail.limit.real else [np.inf] * 2
-    if tail.confining and np.isinf(far):
-        raise tail.refuse("it binds states without end", "Ask for a lower energy or level. Or: ")
+    tail, span = wells.tail, _span_of_states(domain, wells, energy)
     # Whatever the energy, a tail no longer matters where d²·V/kinetic is negligible.
-    strength = tail.size * tail.distance**2 / kinetic
+    strength = np.minimum(tail.size, tail.felt) * tail.distance**2 / domain.kinetic
     weak = tail.beyond(strength > _FAST_SHARE * tol * min(strength.max(), 1))
-    if weak >= near and near < np.inf:
-        return cut_at(domain, tail, Span(near, far=far))
+    affordable = _MOST_OSCILLATION * tail.oscillates_from()
+    if not tail.settles and np.isinf(weak):
+        if span.near > affordable or np.isinf(span.far):
+            if not tail.power:
+                fault = "it has no limit there, and these states do not die away below it"
+                raise tail.refuse(fault, "Ask for a lower energy or level. Or: ")
+            raise tail.refuse(
+                "it binds states without end", "Ask for a lower energy or level. Or: "
+            )
+    elif energy >= wells.threshold or span.near > affordable:
+        # The check shows whether the states are compact enough for this.
+        weak = min(weak, affordable)
+    if weak >= span.near and span.near < np.inf:
+        return cut_at(domain, tail, span)
     cut = cut_at(domain, tail, Span(weak, _natural(domain, tail)))
     if domain.radial:
         return cut
-    return cut._replace(edges=_ladder([*cut.edges, min(far, _REMOTE * cut.far)]))
+    return cut._replace(edges=_ladder([*cut.edges, min(span.far, _REMOTE * cut.far)]))
 
 
-def tail_for_levels(
-    domain: Domain,
-    tail: Asymptote,
-    energy: float,
-    highest: Callable[[], float] | None,
-    threshold: float = 0.0,
-) -> tuple[Asymptote, float]:
-    """`tail` with its changes, and an energy above the levels.
-
-    A change that never dies away is followed for as far as the states reach. If WKB cannot tell
-    that, `highest` solves for them. The `tail` and the energies here count from the `threshold` of
-    a channel.
-    """
-    limit = tail.limit.real
-    if highest is not None:
-        tail = with_changes(domain, tail, min(energy, limit) + threshold)
-        if tail.alone is not None and np.isinf(tail.size[-1]) and not energy < limit:
-            energy = highest() - threshold
-            if not -np.inf < energy < limit:
-                return tail.alone, np.inf
-            energy += _HEADROOM * (limit - energy)
-    return tail, energy
+def _energy_of_levels(domain: Domain, wells: Wells, n: float) -> float:
+    """An energy above level `n`, with a wide margin if that can be afforded."""
+    tail, energy = wells.tail, _level_above(domain, wells, 1.1 * n + 2)
+    near, affordable = _span_of_states(domain, wells, energy).near, tail.oscillates_from()
+    # A slow tail is followed far at the threshold, which is cheap only without closed channels.
+    cheap = np.isinf(tail.power) and tail.settles or (tail.smooth and np.ndim(tail.felt) == 0)
+    if cheap or near < _MOST_OSCILLATION * affordable:
+        return energy
+    # Between hard walls at its turning points, the level would have this action.
+    energy = _level_above(domain, wells, n + 1)
+    return energy + _HEADROOM * (wells.threshold - energy)
 
 
 def for_levels(
     n: float, l: float, tol: float, highest: Callable[[], float] | None = None
 ) -> Planner:
+    """For levels up to `n`.
+
+    A change in V that never dies away is followed for as far as the states reach. If WKB cannot
+    tell that, `highest` solves for them.
+    """
+
     def plan(domain: Domain, sign: int) -> Cut:
-        tail, energy = asymptote(domain, sign), level_above(domain, n, l)
-        return cut_for_states(domain, *tail_for_levels(domain, tail, energy, highest), tol)
+        wells = Wells.of(domain, sign, l)
+        energy, top = _energy_of_levels(domain, wells, n), wells.threshold
+        tail = wells.tail if highest is None else with_changes(domain, wells.tail, energy)
+        if highest and tail.alone is not None and np.isinf(tail.size[-1]) and energy >= top:
+            found = highest()
+            if -np.inf < found < top:
+                energy = found + _HEADROOM * (top - found)
+            else:
+                tail = tail.alone
+        return _cut_for_states(domain, wells._replace(tail=tail), energy, tol)
 
     return plan
 
 
-def cut_for_count(domain: Domain, tail: Asymptote, energy: float, l: float, tol: float) -> Cut:
-    reached, shown = energy >= tail.limit.real - 2 * tail.size[-1], tail.size > 1e-200
-    if tail.attractive and tail.power <= 2 and not tail.charge and reached:
-        strength = (tail.size * tail.distance**2)[shown][-1] / domain.kinetic
-        if tail.power < 2 or strength > (l + 0.5) ** 2 * (1 + 1e-3):
-            raise failure(Status.ENDLESS, Status.ENDLESS.message)
-    return cut_for_states(domain, tail, energy, tol)
+def _require_finite_count(domain: Domain, wells: Wells, energy: float, l: float) -> None:
+    """An attraction that falls more slowly than the critical inverse square binds without end.
+
+    The count itself notices that of a charge.
+    """
+    tail = wells.tail
+    if (channels := domain.channels) is not None:
+        lowest = np.lexsort((channels.l[0], limits_of(domain, tail)[0]))[0]
+        alone = np.diag(np.arange(channels.size) == lowest)[None]
+        tail, l = any_asymptote(one_channel(domain, 1.0 * alone), 1), channels.l[0, lowest]
+    if not tail.attractive or tail.power > 2 or tail.charge:
+        return
+    strength = (tail.size * tail.distance**tail.power)[tail.size > 1e-200][-1]
+    critical = domain.kinetic * (l + 0.5 if domain.radial else 0.5) ** 2
+    if energy < wells.threshold - 2 * tail.size[-1]:
+        return
+    if tail.power < 2 or strength > critical * (1 + 1e-3):
+        cause = "falls more slowly than an inverse square"
+        if tail.power == 2:
+            cause = f"is an inverse square below the critical -{critical:.3g}/r²"
+        raise failure(
+            Status.ENDLESS,
+            f"The tail -{strength:.3g}/r^{tail.power:.3g} {cause}, so it binds infinitely many "
+            "states. Pass a value of below that is under the threshold.",
+        )
 
 
 def for_count(below: float, l: float, tol: float) -> Planner:
     """`l` is the least."""
 
     def plan(domain: Domain, sign: int) -> Cut:
-        energy = below
+        wells, energy = Wells.of(domain, sign, l), below
         if not domain.radial and np.isinf(domain.ends[(1 - sign) // 2]):
-            energy = min(below, asymptote(domain, -sign).limit.real)
-        return cut_for_count(domain, asymptote(domain, sign), energy, l, tol)
+            other = Wells.of(domain, -sign, l)
+            energy = min(below, other.threshold if other.tail.settles else np.inf)
+        _require_finite_count(domain, wells, energy, l)
+        return _cut_for_states(domain, wells, energy, tol)
 
     return plan
 

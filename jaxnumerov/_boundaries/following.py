@@ -13,6 +13,7 @@ def _merged(tail: Asymptote, other: Asymptote, amount: float) -> Asymptote:
     slow = [x for x in (tail, other) if np.isfinite(x.power)]
     return tail._replace(
         size=tail.size + amount * other.size,
+        felt=tail.felt + amount * other.size,
         power=min(tail.power, other.power),
         smooth=bool(slow) and all(x.smooth for x in slow),
         moving_charge=tail.moving_charge or other.charge != 0,
@@ -31,7 +32,7 @@ def with_changes(
     For waves, `require` refuses a change that has no derivative, which is then left to the check.
     Bound states feel any change for as far as they reach.
     """
-    if domain.change is None or not domain.change.parameters or tail.confining:
+    if domain.change is None or not domain.change.parameters or not tail.settles:
         return tail
     d, x = sampled_positions(domain, tail.sign)
     used = (d >= tail.distance[0]) & (d <= tail.distance[-1])
@@ -41,13 +42,14 @@ def with_changes(
     unit = np.asarray(probes.kinetic / probes.weight)
     for row in np.asarray(presence.in_q(probes, *changes)) * unit:
         try:
-            own = classified(tail.sign, d, row, domain.radial)
+            own = classified(tail.sign, d, row, domain.radial).require_law()
             if require is not None:
                 require(own)
         except NoLimit:
             own = None
         if require is None and (own is None or own.confining or own.charge or own.power <= 2):
-            return tail._replace(size=tail.size + np.inf, smooth=False, alone=tail.alone or tail)
+            endless = tail.size + np.inf
+            return tail._replace(size=endless, felt=endless, smooth=False, alone=tail.alone or tail)
         if own is not None:
             rest = np.minimum(abs(row - own.limit - own.charge / d), own.size)
             amount = float(per_size(presence.size(rest / unit, FAINTEST)))

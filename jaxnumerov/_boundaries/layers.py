@@ -38,6 +38,8 @@ _NEAREST, _FURTHEST = 2.0**-80, 120
 _RESOLVED = 2.0**-26
 #: A number of order 1 has reached its value at an end if the last step changes it by less.
 _SETTLED = 1e-2
+#: A coefficient whose logarithm is beyond this in its last sample is about to leave the floats.
+_LEAVING = 300.0
 #: A formula such as 1/(1 - exp(-x)) has no digits left near an end, and is infinite there. So many
 #: octaves further out it has three again, which is enough to tell that it has settled.
 _NOISY_OCTAVES = 10
@@ -191,6 +193,12 @@ def _threshold(approach: Approach) -> float:
     change, noise = np.ptp(u[last]), 1e-3 * abs(u[last][-1]) + NOISE / approach.rate[last][0]
     if change <= noise or (u[earlier].size and change < 0.7 * np.ptp(u[earlier])):
         return float(u[last][-1])
+    # Coefficients that die away fast leave the floats soon after the last well. What the samples
+    # show up to there is all that a state can feel.
+    final = u[-PER_OCTAVE // 2 : -4]
+    walled = approach.rest[-5] > _WALL and (np.diff(final) > 0).all() and final[-1] == u[last].max()
+    if walled and max(abs(np.log([approach.kinetic[-1], approach.weight[-1]]))) > _LEAVING:
+        return np.inf
     if len(signs := np.unique(np.sign(np.diff(u[last])))) > 1:
         raise NoLimit(
             "The line cannot be followed to its end: V/weight has no limit there, and does not "
@@ -321,7 +329,12 @@ def plan(domain: Domain, n: float | None, below: float = np.inf) -> Layers | Non
         last, shift = _cut(approach, energy, thresholds[index], reach)
         last = len(approach.rate) - 1 if conditioned else last
         if n is None and approach.z(energy)[last] < -1e-2:
-            raise failure(Status.ENDLESS, Status.ENDLESS.message)
+            raise failure(
+                Status.ENDLESS,
+                f"At this energy every solution oscillates without end towards the "
+                f"{('left', 'right')[index]} end, so infinitely many states lie below it. Pass a "
+                "value of below that is under the threshold.",
+            )
         folds = float(np.log(approach.distance[last] / width))
         return Layer(width, folds, float(shift), extensions, conditioned)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._boundaries import channel_cuts, contour, cuts, layers, rays
+from .._boundaries import contour, cuts, layers, rays
 from .._boundaries.beyond import landmarks_beyond
 from .._boundaries.boundary import Contour, Cut, Cuts, Layer, Layers, Ray
 from .._boundaries.cut_off import cut_off
@@ -109,11 +109,10 @@ def for_waves(
     domain: Domain, options: Options, energy: Any, l: Any = 0, name: str = "energy"
 ) -> Domain:
     """For scattering. `l` is None if it is not known yet, and complex energies are poles."""
-    own = cuts if domain.channels is None else channel_cuts
 
     def planner(tol: float) -> cuts.Planner:
         energies, most = known_values(energy, name), 1e6 if l is None else _indices(l, "l").max()
-        return own.for_waves(energies, most, tol, np.iscomplexobj(energies))
+        return cuts.for_waves(energies, most, tol, np.iscomplexobj(energies))
 
     return _with_cuts(domain, options, planner, True)
 
@@ -152,8 +151,7 @@ def unseen_phase(domain: Domain, wave: PartialWave, energy: Array) -> Array | No
 
 
 def for_length(domain: Domain, options: Options, channel: int = 0) -> Domain:
-    own = cuts if domain.channels is None else channel_cuts
-    return _with_cuts(domain, options, lambda tol: own.for_length(tol, channel), True)
+    return _with_cuts(domain, options, lambda tol: cuts.for_length(tol, channel), True)
 
 
 def _layered(
@@ -177,23 +175,21 @@ def for_levels(
     domain: Domain, options: Options, n: Any, l: Any, highest: Callable[[], float]
 ) -> Domain:
     """`highest` solves roughly for the highest of the levels."""
-    own = cuts if domain.channels is None else channel_cuts
 
     def planner(tol: float) -> cuts.Planner:
-        return own.for_levels(_indices(n, "n").max(), _indices(l, "l").max(), tol, highest)
+        return cuts.for_levels(_indices(n, "n").max(), _indices(l, "l").max(), tol, highest)
 
     layered = _layered(domain, options, lambda plain: layers.plan(plain, _indices(n, "n").max()))
     return layered or _with_cuts(domain, options, planner, False)
 
 
 def for_count(domain: Domain, options: Options, below: Any, l: Any) -> Domain:
-    own = cuts if domain.channels is None else channel_cuts
 
     def highest() -> float:
         return np.nanmax(known_values(below, "below"), initial=-np.inf)
 
     def planner(tol: float) -> cuts.Planner:
-        return own.for_count(highest(), _indices(l, "l").min(), tol)
+        return cuts.for_count(highest(), _indices(l, "l").min(), tol)
 
     layered = _layered(domain, options, lambda plain: layers.plan(plain, None, highest()))
     return layered or _with_cuts(domain, options, planner, False)

@@ -27,6 +27,8 @@ _MOST_NODES = 2**16
 _BOW = 1.5
 #: A well with a smaller action than this, in radians, holds no state of its own.
 _LEAST_ACTION = 0.5
+#: Through a barrier of this many e-folds, the intensity that tunnels is no longer a float.
+_OPAQUE = 375.0
 
 
 def interior(domain: Domain) -> Array:
@@ -164,6 +166,10 @@ class Sight:
             # A coupling lowers the lowest curve by up to its own size.
             spread = xp.ptp(xp.real(ladder.by_bin(probes.potential)), axis=-1)
             lowest = lowest - xp.where(ladder.features(probes.potential) > 0, spread, 0)
+        # Behind an opaque wall V does not matter, and a formula for it may have overflowed.
+        depth = xp.sqrt(xp.maximum(lowest - energy.max(), 0) / kinetic) * widths
+        opaque = _running_sum(xp.minimum(depth, 2 * _OPAQUE)) > _OPAQUE
+        lowest = xp.where(opaque, running_max(lowest), lowest)
         areas, closed = heights * widths / kinetic, energy <= lowest.min()
 
         top = xp.where(closed, energy, xp.minimum(energy.min(), lowest.min())).max()

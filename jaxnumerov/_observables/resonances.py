@@ -18,7 +18,7 @@ from .._boundaries.truncation import check_phases
 from .._core.arrays import EPS, Array, as_float, peek, staging, xp
 from .._core.control import lenient, stop_gradient
 from .._core.roots import Trial, implicit, less_turns, newton
-from .._core.status import Status, failure, first, flag
+from .._core.status import IMPRECISE, Status, failure, first, flag
 from .._driver import boundaries
 from .._driver.arguments import (
     NEEDS_GRID,
@@ -217,7 +217,7 @@ def _search(domain: Domain, options: Options, window: np.ndarray, l: int) -> tup
 
     def check(energy: np.ndarray, status: Array) -> None:
         # A probe that lands on a narrow resonance is inaccurate, but still shows the crossing.
-        for index in np.flatnonzero(~np.isin(status, [Status.OK, Status.ROUND_OFF])):
+        for index in np.flatnonzero(~np.isin(status, [Status.OK, *IMPRECISE])):
             cause = Status(int(status[index]))
             raise failure(
                 cause,

@@ -1,7 +1,9 @@
 """Transmission and reflection on a line.
 
 The transmitted wave exp(ik′x) is carried from the right end to the left, where it is split into
-(exp(ikx) + r·exp(-ikx))/t.
+(exp(ikx) + r·exp(-ikx))/t. If the right end is closed, that wave is the one that decays into it. If
+the left end is closed, the wave comes from the right, and exp(∓ik′x) are combined so that u decays
+on the left.
 """
 
 from dataclasses import dataclass
@@ -13,10 +15,11 @@ from jaxtyping import ArrayLike, Complex, Float
 
 from .._boundaries import layers
 from .._boundaries.domain import Domain
+from .._boundaries.ends import Site
 from .._boundaries.posing import domain_of
 from .._boundaries.truncation import check_transmission
-from .._core.arrays import Array, square_modulus, xp
-from .._core.control import lenient, stop_gradient
+from .._core.arrays import Array, is_complex, square_modulus, xp
+from .._core.control import branch, lenient, stop_gradient
 from .._core.status import Status, first, flag
 from .._driver import boundaries
 from .._driver.arguments import elements_of, energy_argument, options_of
@@ -35,6 +38,8 @@ from .._propagators.chain import from_right
 
 #: On a chosen grid, amplitudes down to this size are within `tol` in proportion to it.
 _SMALLEST = 1e-100
+#: The e-folds of the thickest barrier that is followed all the way: twice what that size needs.
+_THICKEST = -2 * np.log(_SMALLEST)
 #: An amplitude above this that passed a barrier too steep for the grid cannot be trusted.
 _VISIBLE = 1e-10
 
@@ -58,49 +63,78 @@ class _Values(NamedTuple):
     r: Any
 
 
+def _squared(site: Site, energy: Array) -> Array:
+    """k² beyond an end."""
+    v, kinetic, weight = site.coefficients(0)
+    return (energy * weight - v + 0j) / kinetic
+
+
 @dataclass(frozen=True)
 class _Transmission(Observable[Array, _Values]):
     #: Whether t must be right in proportion to its size.
     relative: bool
+    #: Which ends lie at infinity, where nothing is left of a wave that decays.
+    infinite: tuple[bool, bool]
     sweeps, footprint = 4, 8.0
 
     def needs(self, profile: Profile, wave: PartialWave, given: Array) -> Needs:
-        return Needs(
-            np.asarray(given), np.zeros(1), open_ends=(0, -1), tunnelling=-2 * np.log(_SMALLEST)
-        )
+        energy, levels = np.asarray(given), np.real(profile.q) / profile.strength
+        reached = tuple(i for i in (0, -1) if not self.infinite[i] or energy.max() >= levels[i])
+        needs = Needs(energy, np.zeros(1), reached, tunnelling=_THICKEST)
+        # Followed this far into each side of a thicker barrier, t comes out below _SMALLEST.
+        return needs._replace(depth=_THICKEST / 3) if len(reached) == 2 else needs
 
     def evaluate(
         self, system: System, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
     ) -> Outcome[_Values]:
         equation, sites = system.equation(wave), (system.left.site, system.right.site)
         energy, status = within_reach(equation, given)
-        (low, high), ends = (site.r[0] for site in sites), [site.coefficients(0) for site in sites]
-        squares = [(energy * weight - v + 0j) / kinetic for v, kinetic, weight in ends]
+        (low, high), squares = (x.r[0] for x in sites), [_squared(x, energy) for x in sites]
+        left, right = (xp.where(x == 0, 0, xp.sqrt(xp.where(x == 0, 1, x))) for x in squares)
         # The slope in a state is that many times u′.
-        first_slope, last_slope = (kinetic / system.kinetic for _, kinetic, _ in ends)
-        arrives = (given * ends[0][2] > ends[0][0].real) | (status != 0)
-        left = xp.sqrt(xp.where(squares[0].real > 0, squares[0], 1))
-        right = xp.where(squares[1] == 0, 0, xp.sqrt(xp.where(squares[1] == 0, 1, squares[1])))
-        u, du, log = from_right(
-            equation.at(energy), State(xp.ones_like(right), -1j * right * last_slope)
-        ).pick(0)
-        incident, reflected = (u + sign * du / (left * first_slope) for sign in (-1j, 1j))
-        size = 2 * xp.exp(-log) / incident
+        first_slope, last_slope = (site.coefficients(0)[1] / system.kinetic for site in sites)
+
+        def split(k: Array) -> tuple[Array, Array, Array]:
+            """The shares of the two waves at the left, for exp(ikx) at the right; and their log."""
+            start = State(xp.ones_like(k), -1j * k * last_slope)
+            u, du, log = from_right(equation.at(energy), start).pick(0)
+            return left * first_slope * u - 1j * du, left * first_slope * u + 1j * du, log
+
+        incident, reflected, log = split(right)
+
+        def from_the_right(wanted: bool) -> Array:
+            """The share of exp(ikx) beside exp(-ikx) that leaves no growing wave on the left."""
+            other, _, other_log = split(-right) if wanted else (incident, None, log)
+            return -other / incident * xp.exp(other_log - log)
+
+        opens = [_squared(site, given).real > 0 for site in sites]
+        mirrored, real = opens[1] & ~opens[0], not is_complex(system.at_nodes.potential)
+        # In a real V, the two waves are complex conjugates.
+        returned = incident.conj() / incident if real else branch(mirrored, from_the_right)
+        lost = (~opens[0] & self.infinite[0]) | ((squares[1].real < 0) & self.infinite[1])
+        arriving = xp.where(mirrored, right * last_slope, left * first_slope)
+        size = xp.where(lost, 0, 2 * arriving * xp.exp(-log) / incident)
+        speeds = right.real * last_slope / xp.where(opens[0], left.real * first_slope, 1)
         values = _Values(
-            right.real * last_slope / (left.real * first_slope) * square_modulus(size),
-            # Under a closed right end, t is the amplitude at x_max: exp(κ·x_max) could overflow.
+            xp.where(mirrored, 0, speeds * square_modulus(size)),
+            # Under a closed end, t is the amplitude at that end: exp(κ·x_max) could overflow.
             size * xp.exp(1j * (left.real * low - right.real * high)),
-            reflected / incident * xp.exp(2j * left.real * low),
+            xp.where(
+                mirrored,
+                returned * xp.exp(-2j * right.real * high),
+                reflected / incident * xp.exp(2j * left.real * low),
+            ),
         )
-        size = abs(stop_gradient(size))
-        scales = _Values(1.0, xp.clip(size, _SMALLEST, 1) if self.relative else 1.0, 1.0)
-        blurred = (energy < equation.floor()) & (size > _VISIBLE) & (right.real > 0)
+        size, absolute = abs(stop_gradient(size)), lost | (not self.relative)
+        blurred = (energy < equation.floor()) & (size > _VISIBLE) & opens[0] & (right.real > 0)
+        scales = _Values(1.0, xp.where(absolute, 1.0, xp.clip(size, _SMALLEST, 1)), 1.0)
         status = first(
-            flag(~arrives, Status.INVALID_ENERGY), status, flag(blurred, Status.COARSE_GRID)
+            status,
+            flag(~(opens[0] | opens[1]), Status.INVALID_ENERGY),
+            flag(blurred, Status.COARSE_GRID),
         )
-        return Outcome(
-            values, scales, status, 16 + 4 * stop_gradient(abs(left * low) + abs(right.real * high))
-        )
+        radians = stop_gradient(abs(left.real * low) + abs(right.real * high))
+        return Outcome(values, scales, status, 16 + 4 * radians)
 
 
 def open_line(line: Line, solver: str) -> Domain:
@@ -135,9 +169,11 @@ def transmission(
 ) -> Transmission:
     """Scattering of a wave from the left: exp(ikx) + r·exp(-ikx) there, t·exp(ik′x) on the right.
 
-    The probability is |t|²·v′/v for the speeds v ∝ kinetic·k, or 0 below V at the right end. The
-    results have the shape of `energy`, which must exceed V at the left end. The other arguments are
-    those of `phase_shifts`.
+    The probability is |t|²·v′/v for the speeds v ∝ kinetic·k. An end where V exceeds the energy is
+    closed. The probability is then 0, and t is the amplitude at that end, which is 0 at an infinite
+    one. If the left end is closed, the wave arrives from the right, as exp(-ikx) + r·exp(ikx). The
+    results have the shape of `energy`, which must exceed V at one end at least. The other arguments
+    are those of `phase_shifts`.
 
     >>> barrier = jn.Line(lambda x: 2 / jnp.cosh(x) ** 2, -20.0, 20.0)
     >>> print(jn.transmission(barrier, [1.0, 4.0]).probability.round(6))
@@ -149,7 +185,7 @@ def transmission(
     elements = elements_of(energies)
     chosen = options.grid is None or (isinstance(options.grid, Grid) and not options.grid._equal)
     inputs = Inputs(PartialWave(), elements.flat(energies.safe))
-    answer = solve(Job(_Transmission(chosen), domain, elements, inputs), options)
+    answer = solve(Job(_Transmission(chosen, domain.infinite), domain, elements, inputs), options)
     check_transmission(domain, inputs.given)
     return Transmission(
         *map(answer.shown, answer.values), **answer.common(xp.stack(answer.errors).max(0))
