@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 import jaxnumerov as jn
 
@@ -20,3 +21,62 @@ def test_a_side_on_which_the_potential_vanishes_borrows_a_length(unit):
     """The levels of -6/cosh² are -4 and -1."""
     line = jn.Line(lambda x: -6 / np.cosh(x / unit + 400) ** 2, kinetic=unit**2)
     close(jn.bound_states(line, [0, 1]).energy, [-4.0, -1.0], rtol=1e-9)
+
+
+def levels_on_sines(potential, start, stop, kinetic, count=300):
+    """The eigenvalues between two walls, for a V that gives a number or a matrix at each point."""
+    n = np.arange(1, count + 1)
+    sines = np.sin(np.outer(n, n) * np.pi / (count + 1)) * (2 / (count + 1)) ** 0.5
+    blocks = [np.atleast_2d(potential(x)) for x in start + (stop - start) * n / (count + 1)]
+    motion = sines * kinetic * (n * np.pi / (stop - start)) ** 2 @ sines
+    return np.linalg.eigvalsh(np.kron(motion, np.eye(len(blocks[0]))) + block_diag(*blocks))
+
+
+def test_a_trap_posed_as_coupled_channels():
+    """The matrix has the eigenvalues 1 and 4, so the frequencies are 2 and 4."""
+    trap = jn.Coupled([([[2.5, 1.5], [1.5, 2.5]], lambda r: r * r)], l=[0, 0])
+    close(jn.bound_states(trap, np.arange(3)).energy, [3.0, 6.0, 7.0], rtol=1e-9)
+
+
+def test_a_confined_channel_beside_a_free_one():
+    """The closed wave is fed where the coupling is, however long it has decayed on its way there."""
+    own, mixing = np.diag([1.0, 0]), np.array([[0, 1.0], [1, 0]])
+    terms = [(own, lambda r: 0.015 * r * r), (mixing, lambda r: 0.1 * np.exp(-((r - 6) ** 2)))]
+    found = jn.bound_states(jn.Coupled(terms, l=[0, 0], thresholds=[0, 1.1], kinetic=0.68), [0, 1])
+
+    def matrix(r):
+        return sum(m * f(r) for m, f in terms) + np.diag([0, 1.1])
+
+    close(found.energy, levels_on_sines(matrix, 0, 50, 0.68)[:2], rtol=1e-9)
+
+
+@pytest.mark.parametrize("place", [250, 500, 700, 3000])
+def test_the_deepest_well_is_narrow_and_far_out_on_a_coulomb_tail(place):
+    def potential(r):
+        return -1 / r - 3 * np.exp(-((r - place) ** 2))
+
+    found = jn.bound_states(jn.Radial(potential, kinetic=0.5), 0, method="cpm")
+    close(found.energy, levels_on_sines(potential, place - 10, place + 10, 0.5)[0], rtol=1e-9)
+
+
+def test_a_compact_state_under_a_tail_that_oscillates():
+    def potential(x):
+        return -20 * np.cos(2 * x) / (1 + x**2)
+
+    found = jn.bound_states(jn.Line(potential), 0)
+    close(found.energy, levels_on_sines(potential, -10, 10, 1.0)[0], rtol=1e-9)
+
+
+def test_a_medium_that_falls_to_zero():
+    """The Ornstein-Uhlenbeck process relaxes at the rates 2n."""
+
+    def density(x):
+        return np.exp(-x * x)
+
+    process = jn.Line(lambda x: 0 * x, kinetic=density, weight=density)
+    close(jn.bound_states(process, [1, 2, 3]).energy, [2.0, 4.0, 6.0], rtol=1e-9)
+
+
+def test_an_endless_count_names_the_inverse_square():
+    with pytest.raises(jn.SolveError, match="inverse square below the critical"):
+        jn.count_states(jn.Radial(lambda r: -1.26 / r**2, r_min=1.0))

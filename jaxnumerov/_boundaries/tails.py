@@ -42,15 +42,29 @@ def limits_of(domain: Domain, tail: Asymptote) -> np.ndarray:
     return channels.thresholds + limits * (abs(limits) > 1e3 * rest)
 
 
-def decay_depth(distance: np.ndarray, square: np.ndarray) -> np.ndarray:
-    """The e-folds ∫κ dd from the last turning point on, where κ² is `square`.
+def _decay_steps(distance: np.ndarray, square: np.ndarray) -> np.ndarray:
+    """The e-folds κ·Δd between samples, where κ² is `square`.
 
     Each step takes its lesser κ, since a narrow well may be known by a single sample.
     """
     rate = np.sqrt(np.clip(np.nan_to_num(square), 0, 1e200))
-    steps = np.minimum(rate[1:], rate[:-1]) * np.diff(distance)
-    steps[: np.flatnonzero(rate == 0).max(initial=0)] = 0
+    return np.minimum(rate[1:], rate[:-1]) * np.diff(distance)
+
+
+def decay_depth(distance: np.ndarray, square: np.ndarray) -> np.ndarray:
+    """The e-folds ∫κ dd from the last turning point on."""
+    steps = _decay_steps(distance, square)
+    steps[: np.flatnonzero(~(square > 0)).max(initial=0)] = 0
     return np.append(0, np.cumsum(steps))
+
+
+def _closed_wave(distance: np.ndarray, square: np.ndarray, source: np.ndarray) -> np.ndarray:
+    """The most that is left at each distance of a `source` further in, which decays as exp(-∫κ dd).
+
+    The square of that decay would do for a density, but a resonance magnifies what the wave feels.
+    """
+    depth = np.append(0, np.cumsum(np.minimum(_decay_steps(distance, square), np.log(_HUGE))))
+    return np.exp(np.maximum.accumulate(np.log(source + 1 / _HUGE) + depth) - depth)
 
 
 def with_closed(domain: Domain, tail: Asymptote, closed: np.ndarray, gap: np.ndarray) -> Asymptote:
@@ -72,9 +86,9 @@ def with_closed(domain: Domain, tail: Asymptote, closed: np.ndarray, gap: np.nda
             felt + abs(own.charge) / d,
             mixed + abs(coupling.limit) + abs(coupling.charge) / d,
         )
-    felt = felt + mixed * (mixed / np.maximum(gap, mixed + 1 / _HUGE))
-    # The square of the closed wave would do, but a resonance magnifies what that wave feels.
-    alive = np.exp(-decay_depth(d, gap / domain.kinetic))
+    admixture = mixed / np.maximum(gap, mixed + 1 / _HUGE)
+    alive = _closed_wave(d, gap / domain.kinetic, np.where(gap > 0, admixture**2, 1))
+    felt = felt + mixed * admixture
     felt = felt + np.minimum(tail.size, _HUGE if tail.settles else abs(gap)) * alive
     return tail._replace(felt=np.maximum.accumulate(felt[::-1])[::-1])
 
