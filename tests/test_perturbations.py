@@ -99,6 +99,61 @@ def test_first_order(name, method):
     close(derivative(function)(0.0, method), right, rtol=1e-6)
 
 
+def spiked(q, power, l, **options):
+    return jn.bound_states(jn.Radial(lambda r: r * r + q / r**power), 0, l, **options)
+
+
+@pytest.mark.parametrize(("power", "l"), [(3, 1), (4, 2)])
+def test_a_level_with_a_term_more_singular_than_the_centrifugal_one(power, l):
+    right = special.gamma(l + 1.5 - power / 2) / special.gamma(l + 1.5)
+    close(jax.jacfwd(lambda q: spiked(q, power, l).energy)(0.0), right, rtol=1e-6)
+    grid = spiked(0.0, power, l).grid
+    with pytest.warns(jn.SolveWarning, match="on the given grid"):
+        assert np.isnan(jax.jacfwd(lambda q: spiked(q, power, l, grid=grid).energy)(0.0))
+
+
+@pytest.mark.parametrize(("power", "l"), [(4, 2), (6, 4)])
+def test_the_born_phase_of_a_singular_power(power, l, method):
+    """By Weber and Schafheitlin's integral of a squared Bessel function, for k = 1."""
+
+    def phase(q):
+        return jn.phase_shifts(jn.Radial(lambda r: q / r**power), 1.0, l, method=method).delta
+
+    above = special.gamma(power - 1) * special.gamma(l + 1.5 - power / 2)
+    below = special.gamma(power / 2) ** 2 * special.gamma(l + 0.5 + power / 2)
+    close(jax.jacfwd(phase)(0.0), -np.pi * 2.0**-power * above / below, rtol=1e-6)
+
+
+def test_a_born_integral_that_diverges_at_the_origin_is_nan():
+    def slope(q):
+        return jn.scattering_length(jn.Radial(lambda r: q * jnp.exp(-r) / r**3)).length
+
+    with pytest.warns(jn.SolveWarning, match="may not exist"):
+        assert np.isnan(jax.jacfwd(slope)(0.0))
+
+
+def test_a_power_that_the_wave_meets_only_beyond_the_cut_is_nan():
+    def phase(q, grid=None):
+        problem = jn.Radial(lambda r: -jnp.exp(-r * r) + q / (1 + r * r) ** 2)
+        return jn.phase_shifts(problem, 1.0, 30, grid=grid)
+
+    grid = phase(0.0).grid
+    with pytest.warns(jn.SolveWarning, match="on the given grid"):
+        assert np.isnan(jax.jacfwd(lambda q: phase(q, grid).delta)(0.0))
+
+
+def test_the_slope_in_l_at_its_least_value():
+    """In a plane, the oscillator's ground state is 2l + 3 with l = |m| - ½."""
+    close(jax.grad(rotating)(-0.5, "pl4"), 2.0, rtol=1e-6)
+
+
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+def test_both_parts_of_a_complex_derivative_are_nan(derivative):
+    grid = born(0.0).grid
+    with pytest.warns(jn.SolveWarning, match="on the given grid"):
+        assert np.isnan(derivative(lambda q: born(q, grid=grid).s_matrix.imag)(0.0))
+
+
 def test_many_parameters_at_zero():
     centres = np.linspace(0.2, 3, 20)
 

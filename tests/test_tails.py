@@ -38,8 +38,16 @@ def test_a_trap_posed_as_coupled_channels():
     close(jn.bound_states(trap, np.arange(3)).energy, [3.0, 6.0, 7.0], rtol=1e-9)
 
 
+def test_a_coupling_that_outlasts_the_state():
+    """Morse's ground state in the deeper of two rotated wells. V is far from 0 where it is cut."""
+    mixing = np.array([[1.0, 0.4], [0.4, 2.0]])
+    pair = jn.Coupled([(mixing, jn.potentials.Morse(5000.0, 2.0, 1.5))], l=[0, 0], kinetic=2.4)
+    depth = 5000 * np.linalg.eigvalsh(mixing)[1]
+    close(jn.bound_states(pair, 0).energy, -((depth**0.5 - 0.75 * 2.4**0.5) ** 2), rtol=1e-9)
+
+
 def test_a_confined_channel_beside_a_free_one():
-    """The closed wave is fed where the coupling is, however long it has decayed on its way there."""
+    """The closed wave is fed where the coupling is, however far that is from the origin."""
     own, mixing = np.diag([1.0, 0]), np.array([[0, 1.0], [1, 0]])
     terms = [(own, lambda r: 0.015 * r * r), (mixing, lambda r: 0.1 * np.exp(-((r - 6) ** 2)))]
     found = jn.bound_states(jn.Coupled(terms, l=[0, 0], thresholds=[0, 1.1], kinetic=0.68), [0, 1])

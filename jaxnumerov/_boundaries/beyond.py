@@ -76,6 +76,10 @@ class Beyond(NamedTuple):
         sizes = self._bends(values).max(-1)
         return xp.maximum(sizes[..., 1:] - self.steady * sizes[..., :-1], 0) * self.inside
 
+    def endures(self, values: Array) -> Array:
+        """(…) whether more than a limit and a 1/r term is left of the `values` in the last bin."""
+        return self._bends(values)[..., -1, :].max(-1) > 0
+
     def landmarks(self, values: Array) -> np.ndarray:
         """The positions of the features in any row of the concrete `values`."""
         rungs = np.asarray(self._bends(values))[..., 1:, :].argmax(-1)

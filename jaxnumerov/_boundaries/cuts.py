@@ -96,8 +96,9 @@ def cut_at(domain: Domain, tail: Asymptote, span: Span, folded: bool = False) ->
     far = max(near * further, min(span.far, _FURTHEST * core))
     stop = far * (1 + folded)
     # The limit is read where the rest is lost in round-off, also in integrals over the tail.
-    gauge, series = min(stop * (2.0**50 if slow else 1.5), last / 2), None
     alone = tail.alone or tail
+    faded = 1.5 * max(stop, alone.beyond(alone.size * near**2 > EPS * domain.kinetic))
+    gauge, series = min(stop * 2.0**50 if slow else faded, last / 2), None
     if tail.smooth and alone.smooth:
         drowned = alone.beyond(alone.size > _DROWNED * abs(alone.limit))
         if drowned < gauge or gauge < stop * 2.0**40:
@@ -210,9 +211,9 @@ def _span_of_waves(
     return Span(near, 1 / fastest, widest_core=_LONG / fastest)
 
 
-def for_waves(energy: np.ndarray, l: float, tol: float, poles: bool = False) -> Planner:
+def for_waves(energy: np.ndarray, l: np.ndarray, tol: float, poles: bool = False) -> Planner:
     """For scattering at these energies, or for `poles` near them."""
-    energy = energy[np.isfinite(energy)]
+    energy, least, most = energy[np.isfinite(energy)], l.min(), l.max()
 
     def plan(posed: Domain, sign: int) -> Cut:
         domain, highest = _settled(posed, sign), np.real(energy).max(initial=-np.inf)
@@ -224,13 +225,13 @@ def for_waves(energy: np.ndarray, l: float, tol: float, poles: bool = False) -> 
             other = asymptote(domain, sign, domain.spin_orbit)
             require_scattering(domain, other)
             size = np.interp(tail.distance, other.distance, np.minimum(other.size, 1e200))
-            tail = tail._replace(size=tail.size + min(l, 100) * size)
+            tail = tail._replace(size=tail.size + min(most, 100) * size)
         limits, own = limits_of(domain, tail), tail
         if not (k := _open_waves(domain, limits, energy, poles)).size:
             return cut_at(domain, tail, Span(0.0))
         tail = tail_at(domain, tail, limits, highest)
-        tail = with_changes(posed, tail, highest, partial(require_scattering, domain))
-        span = _span_of_waves(domain, tail, limits, k, l, tol, poles)
+        tail = with_changes(posed, tail, highest, partial(require_scattering, domain), least)
+        span = _span_of_waves(domain, tail, limits, k, most, tol, poles)
         cut = cut_at(domain, tail, span, _folds(domain, tail))
         if own.power < np.inf and -2 * np.imag(k).min() * cut.far > _MOST_GROWTH:
             raise tail.refuse(
@@ -240,7 +241,7 @@ def for_waves(energy: np.ndarray, l: float, tol: float, poles: bool = False) -> 
             )
         radians, strength = abs(k).max() * np.ptp(cut.edges), own.size * own.distance**2
         return cut._replace(
-            long=bool(not poles and radians > _LONG + _LONGER_WITH_L * l),
+            long=bool(not poles and radians > _LONG + _LONGER_WITH_L * most),
             strength=float(np.interp(cut.near, own.distance, strength) / domain.kinetic),
         )
 

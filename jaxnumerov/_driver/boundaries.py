@@ -111,8 +111,9 @@ def for_waves(
     """For scattering. `l` is None if it is not known yet, and complex energies are poles."""
 
     def planner(tol: float) -> cuts.Planner:
-        energies, most = known_values(energy, name), 1e6 if l is None else _indices(l, "l").max()
-        return cuts.for_waves(energies, most, tol, np.iscomplexobj(energies))
+        energies = known_values(energy, name)
+        waves = np.array([0, 1e6]) if l is None else _indices(l, "l")
+        return cuts.for_waves(energies, waves, tol, np.iscomplexobj(energies))
 
     return _with_cuts(domain, options, planner, True)
 

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._boundaries.probes import FAINTEST, per_size
+from .._boundaries.probes import DEPTH, FAINTEST, per_size
+from .._boundaries.softening import Softening
 from .._core.arrays import EPS, Array, xp
 from .._core.control import stop_gradient
 from .._equation.change import generic
@@ -56,21 +57,44 @@ class Steps(NamedTuple):
 class Directions(NamedTuple):
     #: How much of each turns the wave by a radian, or lowers a barrier by as much as it can bear.
     amounts: Array
+    #: How those that are too singular are tamed for that.
+    softening: Softening
     #: The largest of the radians by which those amounts do turn it.
     effect: Array
     #: Whether the grid misses a part of any of them altogether.
     blind: Array
+    steps: Steps
+
+    def at(self, step: Array, x: Array) -> Array:
+        """(directions, points) the amounts for a neighbour that is `step` radians away."""
+        reached = self.steps.at(self.steps.reached, x)
+        return step * self.amounts[:, None] * self.softening.factors(x) * reached
 
 
-def directions(sight: Sight, steps: Steps, moving: Array, allowed: float) -> Directions:
-    """The grid may miss the share `allowed` of the effect of each."""
+def _unresolved(sight: Sight, softened: Array, order: int) -> Array:
+    """The error from what softening takes off a change, which no neighbour shows.
+
+    That part is a power of r, which nodes Δr apart integrate to about (Δr/r)^order. It is lost
+    altogether inside the first node. So is what lies further in than the probes or the wave reach,
+    for which the last e-fold before that stands.
+    """
+    presence, r = sight.presence, sight.probes.x
+    last = (presence.depth > DEPTH - 1) | (r < np.e * r[0])
+    spacing = xp.where(last, 1, sight.relative_spacing())
+    return presence.phase(softened * spacing**order)
+
+
+def directions(sight: Sight, steps: Steps, moving: Array, allowed: float, order: int) -> Directions:
+    """The grid may miss the share `allowed` of the effect of each. `order` is the method's."""
     probes, posed = sight.probes, sight.posed
     presence = sight.presence._replace(alive=steps.at(steps.reached, probes.x))
     potential, medium = probes.changes(posed, moving)
     if sight.domain.offset is not None:
         # Energies count from the limit of V, so a change in that does nothing.
         potential = potential - potential[:, -1:]
-    change = presence.in_q(probes, potential, medium)
+    whole = presence.in_q(probes, potential, medium)
+    softening = Softening.of(posed, sight.presence, probes.x, whole)
+    change = whole * softening.factors(probes.x)
     sizes = presence.size(change, _BARRIER)
     if medium is not None:
         sizes = sizes + _MEDIUM * (abs(medium) * presence.alive).max(1)
@@ -78,16 +102,24 @@ def directions(sight: Sight, steps: Steps, moving: Array, allowed: float) -> Dir
 
     hidden = sight.hidden(potential), None if medium is None else sight.hidden(medium)
     missed = presence.phase(presence.in_q(probes, *hidden))
+    missed = missed + _unresolved(sight, whole - change, order)
     # In a step that is too steep, δV from anywhere acts as if it were at the entrance.
     missed = missed + (abs(change) * steps.at(steps.lost, probes.x) / presence.k**2).max(1)
+    unfelt = np.False_
     for side, ladder in sight.ladders.items():
-        heights = ladder.features(ladder.probes.changes(posed, moving)[0] / ladder.probes.weight)
-        felt, whole = (
+        outside = ladder.probes.changes(posed, moving)[0] / ladder.probes.weight
+        heights = ladder.features(outside)
+        # The neighbour shows what a cut takes off a power, if the wave has come in that far.
+        unfelt = unfelt | (ladder.endures(outside) & sight.turns_beyond(side))
+        felt, most = (
             sight.beyond(side, heights, sight.wave.highest()[None])[:, 0],
             heights.max(1) * (ladder.distance[0] ** 2 / ladder.probes.kinetic[0]),
         )
-        missed = missed + xp.where(felt > EPS * whole, felt, 0)
+        missed = missed + xp.where(felt > EPS * most, felt, 0)
     effects = presence.phase(change)
     scales = xp.maximum(effects, FAINTEST * sizes)
-    blind = missed > allowed * scales + _LOST * presence.out_of_reach(change)
-    return Directions(generic(sizes.shape) * inverse, (effects * inverse).max(), xp.any(blind))
+    blind = unfelt | (missed > allowed * scales + _LOST * presence.out_of_reach(change))
+    # For l = -½, an inverse square of strength q acts as √q, which has no derivative.
+    blind = blind | (softening.reaches_inverse_square() & (sight.wave.l == -0.5))
+    amounts = generic(sizes.shape) * inverse
+    return Directions(amounts, softening, (effects * inverse).max(), xp.any(blind), steps)

@@ -29,6 +29,14 @@ def parameters_of(domain: Domain, inputs: Inputs) -> list[Array | None]:
     return [*own, inputs.wave.l if isinstance(inputs.wave.l, Tracer) else None]
 
 
+def doubted(value: Array, zero: Array) -> Array:
+    """`value` with the doubt `zero` in its real part, and in any imaginary part."""
+    if not jnp.iscomplexobj(value):
+        return value + zero
+    # In reverse mode the two parts' cotangents add up, and must not cancel by any symmetry.
+    return value + jax.lax.complex(zero, np.euler_gamma * zero)
+
+
 def _doubt_rule(verdict: Callable[..., ByName], primals: Any, tangents: Any) -> Any:
     zeros, _, constants = primals
     moving = [x is not None and not isinstance(x, SymbolicZero) for x in tangents[1]]

@@ -41,16 +41,16 @@ _JITTER, _ROUND_OFF = 0.02, 1e-11
 _NAMES = Functions("potential", "spin_orbit", Medium("medium.kinetic", "medium.weight"))
 
 
-def _neighbour(
-    domain: Domain, amounts: Array, reached: Callable[[Array], Array], moving: Array
-) -> Domain:
+def _neighbour(domain: Domain, amounts: Callable[[Array], Array], moving: Array) -> Domain:
+    """`amounts` gives those of each direction, at each point."""
     posed, change = domain.as_posed(), domain.change
     assert change is not None
 
     def moved(function: Any, name: str) -> Moved:
         def added(r: Array) -> Array:
             slopes = attrgetter(name)(change(r, moving))
-            return xp.where(reached(r), xp.tensordot(amounts, slopes, 1), 0)
+            own = amounts(r).reshape(len(slopes), *[1] * (slopes.ndim - 2), -1)
+            return xp.where(own != 0, own * slopes, 0).sum(0)
 
         return Moved(function, added)
 
@@ -93,18 +93,18 @@ def failed(
     `moving` says which of the problem's parameters are differentiated, and last whether l is.
     """
     domain, observable, ok = solver.domain, solver.observable, measured.status == 0
-    reached, (amounts, effect, blind) = None, (np.zeros(0), 1.0, np.False_)
+    seen, effect, blind = None, 1.0, np.False_
     if domain.change is not None and domain.change.parameters:
-        steps = Steps.of(sight, grid)
-        reached = partial(steps.at, steps.reached)
-        amounts, effect, blind = directions(sight, steps, moving[:-1], _LEAST_SHARE * LEEWAY * tol)
+        allowed, steps = _LEAST_SHARE * LEEWAY * tol, Steps.of(sight, grid)
+        seen = directions(sight, steps, moving[:-1], allowed, solver.method.order)
+        effect, blind = seen.effect, seen.blind
     single = observable.is_single(measured.root)
     trials = _TRIALS[_TRIALS[:, 1] == 0] if single is None else _TRIALS
 
     def solved(step: Array, levels: Array) -> Measured:
         own, (wave, given) = domain, inputs
-        if reached is not None:
-            own = _neighbour(domain, step * amounts, reached, moving[:-1])
+        if seen is not None:
+            own = _neighbour(domain, partial(seen.at, step), moving[:-1])
         if wave.l is not None:
             wave = wave._replace(l=wave.l + abs(step) * moving[-1])
         if single is not None:
@@ -134,7 +134,7 @@ def failed(
         return _Trials(done.made + 1, failing, shifts)
 
     def failures(done: _Trials) -> dict[str, Array]:
-        if single is None or reached is None:
+        if single is None or seen is None:
             return done.failing
         mixed = ok & single & _mixed(done.shifts, measured.errors.energy, tol)
         return {"energy": done.failing["energy"] | mixed}

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._boundaries.domain import Domain
 from .._boundaries.probes import FAINTEST, Presence, Probes, per_size
+from .._boundaries.softening import Softening
 from .._equation.change import generic
 from .._plan.needs import Needs
 from .._plan.profile import PlannedChange, Profile
@@ -23,7 +24,9 @@ def planned_change(domain: Domain, profile: Profile, needs: Needs) -> PlannedCha
     presence = Presence.of(posed, probes, energy, needs.l.min(), needs.open_ends)
     potential, medium = probes.changes(posed)
     limit = potential[:, -1:] * (domain.offset is not None)
-    sizes = np.asarray(presence.size(presence.in_q(probes, potential - limit, medium), FAINTEST))
+    change = presence.in_q(probes, potential - limit, medium)
+    factors = Softening.of(posed, presence, probes.x, change).factors(probes.x)
+    sizes = np.asarray(presence.size(change * factors, FAINTEST))
     amounts = generic(sizes.shape) * per_size(sizes)
     if not amounts.any():
         return None

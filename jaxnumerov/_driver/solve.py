@@ -20,7 +20,7 @@ from .._propagators.base import Method
 from .arguments import NEEDS_GRID, Elements, Options
 from .boundaries import method_for
 from .certify import deferred_doubts, failed_derivatives, unseen_error, with_error
-from .doubts import doubts, parameters_of
+from .doubts import doubted, doubts, parameters_of
 from .failures import raise_first, undeclared_jumps, warn_of_derivatives
 from .measure import Inputs, Measured, Solver
 from .observable import Observable, Values
@@ -75,7 +75,8 @@ class Answer(NamedTuple, Generic[Values]):
         if (zero := self.doubt) is None:
             return tree
         return jax.tree.map(
-            lambda x: x + zero if isinstance(x, Tracer) and x.dtype.kind in "fc" else x, tree
+            lambda x: doubted(x, zero) if isinstance(x, Tracer) and x.dtype.kind in "fc" else x,
+            tree,
         )
 
     def common(self, error: Array) -> dict[str, Any]:
@@ -237,7 +238,7 @@ def solve(job: Job, options: Options) -> Answer:
         measured = with_error(measured, unseen[0] + (0 if job.unseen is None else job.unseen), tol)
     for name, zero in zeros.items():
         value = getattr(measured.values, name)
-        value = value + zero.reshape(-1, *[1] * (value.ndim - 1))
+        value = doubted(value, zero.reshape(-1, *[1] * (value.ndim - 1)))
         measured = measured._replace(values=measured.values._replace(**{name: value}))
     if 0 in job.elements.shape:
         measured = jax.tree.map(lambda x: x[:0], measured)

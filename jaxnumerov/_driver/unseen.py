@@ -27,6 +27,8 @@ _MOST_NODES = 2**16
 _BOW = 1.5
 #: A well with a smaller action than this, in radians, holds no state of its own.
 _LEAST_ACTION = 0.5
+#: A wave whose (k·r)² at the cut is below this is one at the threshold, which comes from nowhere.
+_THRESHOLD = 1e-20
 #: Through a barrier of this many e-folds, the intensity that tunnels is no longer a float.
 _OPAQUE = 375.0
 
@@ -143,6 +145,15 @@ class Sight:
         excess = abs(values - start - slope * (x - xp.take(at, gap))) - allowed
         return xp.where((x > at[0]) & (x < at[-1]), xp.maximum(excess, 0), 0)
 
+    def relative_spacing(self) -> Array:
+        """At each probe of a radial problem, Δr/r for the nodes on either side, but at most 1."""
+        x, nodes = self._places
+        if nodes is None or not self.domain.radial:
+            return xp.zeros_like(x)
+        at = xp.take(x, nodes)
+        gap = xp.clip(xp.searchsorted(at, x, side="right") - 1, 0, len(at) - 2)
+        return xp.where(x < at[0], 1, xp.minimum(xp.take(xp.diff(at) / at[:-1], gap), 1))
+
     @staticmethod
     def _levels(ladder: Beyond) -> Array:
         """The least V/weight in each bin."""
@@ -179,6 +190,15 @@ class Sight:
         k = xp.sqrt(abs(energy - lowest[0]) / kinetic[0]) + 1 / distance[-1]
         passing = xp.minimum(areas.sum(-1)[..., None] / (2 * k), (areas @ distance)[..., None])
         return xp.where(closed, faded[..., None], passing)
+
+    def turns_beyond(self, side: int) -> Array:
+        """Whether the centrifugal term turns every incoming wave back before it reaches the cut."""
+        cut, probes, l = self.domain.boundaries[side].cut, self.probes, self.wave.l
+        if cut is None or self.wave.bound or not self.domain.radial:
+            return np.False_
+        barrier = l * (l + 1) + (probes.barrier * probes.x**2).max()
+        square = (self.wave.highest() - probes.curve[-1]) / probes.kinetic[-1]
+        return (barrier > square * cut.near**2) & (square * cut.far**2 > _THRESHOLD)
 
     def _other_well(self, ladder: Beyond) -> Array:
         """Which bound states have another allowed region beyond a cut, which may hold some."""

@@ -45,7 +45,9 @@ class Origin(End, Start):
     def state(self, wave: PartialWave, energy: Array) -> State:
         # The check takes μ from further out, so that the error estimate includes this guess.
         square = xp.where(self.site.checking, *(self._mu_squared(wave, energy, i) for i in (2, 0)))
-        u = xp.where(self.site.from_zero, 0, self.site.r[0] / (0.5 + _mu(square)))
+        # At l = -½, μ = l + ½ is 0 but has a derivative, which its square has lost.
+        mu = _mu(square) + (0 if wave.l is None else xp.where(wave.l == -0.5, wave.l + 0.5, 0))
+        u = xp.where(self.site.from_zero, 0, self.site.r[0] / (0.5 + mu))
         return State(u, xp.ones_like(u), xp.zeros_like(u.real))
 
     @staticmethod
