@@ -11,8 +11,7 @@ from scipy import optimize
 
 import jaxnumerov as jn
 from experiments import coupled_oracle
-from jaxnumerov._roots import channel_levels as coupled_levels
-from jaxnumerov._roots import levels, monodromy
+from jaxnumerov._roots import spectrum
 
 from .support import close
 
@@ -106,18 +105,18 @@ def test_a_weakly_bound_state_is_a_level():
 @pytest.mark.parametrize("error", [-1e-7, 1e-7])
 @pytest.mark.parametrize("kind", ["one channel", "coupled", "band"])
 def test_counts_refuse_a_root_that_the_check_confirms(kind, error, monkeypatch):
-    module, solve = {
-        "one channel": (levels, lambda: jn.bound_states(jn.Radial(lambda r: r * r), 1)),
-        "coupled": (coupled_levels, lambda: jn.bound_states(weak_complex(), 0)),
-        "band": (monodromy, lambda: jn.bands(jn.Periodic(jnp.cos, 2 * np.pi), 2, 1.0)),
+    solve = {
+        "one channel": lambda: jn.bound_states(jn.Radial(lambda r: r * r), 1),
+        "coupled": lambda: jn.bound_states(weak_complex(), 0),
+        "band": lambda: jn.bands(jn.Periodic(jnp.cos, 2 * np.pi), 2, 1.0),
     }[kind]
-    newton = module.newton
+    newton = spectrum.newton
 
     def misled(*arguments, **options):
         root = newton(*arguments, **options)
         return root._replace(x=root.x * (1 + error))
 
-    monkeypatch.setattr(module, "newton", misled)
+    monkeypatch.setattr(spectrum, "newton", misled)
     with pytest.raises(jn.SolveError) as caught:
         solve()
     assert caught.value.status == jn.Status.NO_ROOT
@@ -128,17 +127,37 @@ def test_counts_certify_under_jit(monkeypatch):
     def solve(strength, grid=None):
         return jn.bound_states(jn.Line(lambda x: strength * x * x, -8.5, 8.5), [0, 1, 2], grid=grid)
 
-    grid, newton = solve(1.0).grid, levels.newton
+    grid, newton = solve(1.0).grid, spectrum.newton
 
     def misled(*arguments, **options):
         root = newton(*arguments, **options)
         return root._replace(x=root.x + 1e-7 * jnp.rint(root.x - 3))
 
-    monkeypatch.setattr(levels, "newton", misled)
+    monkeypatch.setattr(spectrum, "newton", misled)
     jax.clear_caches()
     status = jax.jit(lambda strength: solve(strength, grid).status)(1.0)
     jax.clear_caches()
     assert status.tolist() == [jn.Status.NO_ROOT, jn.Status.OK, jn.Status.NO_ROOT]
+
+
+@pytest.mark.parametrize("depth", [0.0, 2.0, 30.0])
+def test_a_term_that_opens_a_closed_gap_leaves_the_mean_alone(depth, method):
+    """Under a lattice of half the period, sin 2x moves the two levels in opposite ways."""
+
+    def pair(q):
+        lattice = jn.Periodic(lambda x: depth * jnp.cos(4 * x) + q * (jnp.sin(2 * x) + 3), np.pi)
+        return jn.bands(lattice, [0, 1], np.pi, method=method).energy
+
+    close(jax.jacfwd(pair)(0.0), [3.0, 3.0], rtol=1e-6)
+
+
+def test_a_term_that_splits_a_pair_in_a_deep_lattice_has_no_derivative():
+    def pair(q):
+        lattice = jn.Periodic(lambda x: 400 * jnp.cos(4 * x) + q * jnp.sin(2 * x), np.pi)
+        return jn.bands(lattice, [0, 1], np.pi, method="cpm").energy
+
+    with pytest.warns(jn.SolveWarning, match="splits two levels"):
+        assert np.isnan(jax.jacfwd(pair)(0.0)).all()
 
 
 @pytest.mark.parametrize("strength", [1e-2, 1e-4])

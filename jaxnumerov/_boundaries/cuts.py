@@ -169,7 +169,7 @@ def _open_waves(domain: Domain, limits: np.ndarray, energy: np.ndarray, poles: b
     k = np.emath.sqrt(np.subtract.outer(energy, np.unique(limits)) / domain.kinetic)
     if domain.channels is not None:
         return k[np.real(k * k) > 0]
-    return k[(k.real > 0) | ((k != 0) & (poles or not domain.radial))]
+    return k[(np.real(k) > 0) | ((k != 0) & (poles or not domain.radial))]
 
 
 def _folds(domain: Domain, tail: Asymptote) -> bool:
@@ -398,7 +398,7 @@ def _require_finite_count(domain: Domain, wells: Wells, energy: float, l: float)
     if (channels := domain.channels) is not None:
         lowest = np.lexsort((channels.l[0], limits_of(domain, tail)[0]))[0]
         alone = np.diag(np.arange(channels.size) == lowest)[None]
-        tail, l = any_asymptote(one_channel(domain, 1.0 * alone), 1), channels.l[0, lowest]
+        tail, l = any_asymptote(one_channel(domain, 1.0 * alone), 1), float(channels.l[0, lowest])
     if not tail.attractive or tail.power > 2 or tail.charge:
         return
     strength = (tail.size * tail.distance**tail.power)[tail.size > 1e-200][-1]

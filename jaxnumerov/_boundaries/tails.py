@@ -39,7 +39,7 @@ def limits_of(domain: Domain, tail: Asymptote) -> np.ndarray:
     limits = np.real(channels.diagonal(values))
     # What is no larger than the rest of V out there is not a limit.
     rest = tail.size[-2 * PER_OCTAVE] + abs(tail.charge) / tail.distance[-1] if tail.settles else 0
-    return channels.thresholds + limits * (abs(limits) > 1e3 * rest)
+    return np.asarray(channels.thresholds + limits * (abs(limits) > 1e3 * rest))
 
 
 def _decay_steps(distance: np.ndarray, square: np.ndarray) -> np.ndarray:

@@ -75,9 +75,11 @@ def newton(
 ) -> Root:
     """Solve function(x) = target for each element. `function` gets x and the previous slope, or 0.
 
-    It stops at a step below rtol·|x| + `least` or, if real, a value within `atol` of the target. A
-    real function is a phase in radians, and a target of None is the multiple of π nearest to its
-    first value. Once it is known to be below and above the target at two points, which `bracket`
+    It stops at a step below rtol·|x| + `least` or, if real, at a value that is within `atol` of
+    the target or is bound to be after its step. A real function is a phase in radians, and a target
+    of None is the multiple of π nearest to its first value.
+
+    Once it is known to be below and above the target at two points, which `bracket`
     may give, bisection replaces any step that leaves them or makes slow progress. Real iterates
     stay within `limits`, and stop when they push against one. No step exceeds trust·|x|. The inputs
     must carry no derivatives: pass the result through `implicit` for those.
@@ -105,7 +107,9 @@ def newton(
         if real:
             below, above = xp.where(value < 0, x, below), xp.where(value < 0, above, x)
             found &= (abs(value) <= CLIFF) & (abs(step) <= _THRESHOLD_SHARE * (high - x))
-            found |= abs(value) <= atol
+            # The next value is smaller by at least the ratio of this step to the one before.
+            converged = (abs(value * step) <= atol * stride) & (step**2 <= atol * (high - x) ** 2)
+            found |= (abs(value) <= atol) | (converged & (count > 0) & (abs(value) <= CLIFF**2))
             middle, width = (below + above) / 2, abs(above - below)
             slow = (abs(step) > _PROGRESS * stride) & ~found & was_bracketed
             slow |= abs(new - middle) >= width / 2

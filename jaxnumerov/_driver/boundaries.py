@@ -16,7 +16,7 @@ from .._core.control import stop_gradient
 from .._core.status import MAX_L, MAX_N, warn
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
-from .._propagators.base import Method
+from .._propagators.base import ChainMethod, Method
 from .._propagators.collocation import Panelwise
 from .._propagators.differences.scheme import DifferenceScheme
 from .._propagators.layered import Layered
@@ -198,7 +198,7 @@ def for_count(domain: Domain, options: Options, below: Any, l: Any) -> Domain:
 
 def method_for(domain: Domain, method: Method) -> Method:
     """`method`, with collocation for any layer, and sectors for any long tail."""
-    if domain.chart is not None:
+    if domain.chart is not None and isinstance(method, ChainMethod):
         return Layered(method, Panelwise(), (bool(domain.left.layer), bool(domain.right.layer)))
     left, right = (bool(end.cut and end.cut.long) for end in domain.boundaries)
     if (left or right) and isinstance(method, DifferenceScheme):

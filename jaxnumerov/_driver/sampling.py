@@ -15,7 +15,7 @@ from .._plan.grid import Grid, edges_of
 from .._plan.panels import Panels, from_origin, panels_of
 from .._plan.profile import WALL, regular_origin
 from .._plan.survey import NUDGE
-from .._propagators.base import Mesh, Method, Propagator, Resolution, Sampled
+from .._propagators.base import ChainMethod, Mesh, Method, Propagator, Resolution, Sampled
 from .._propagators.ray import condition_at
 from .._special.gauss import NODES
 
@@ -195,6 +195,7 @@ def sample_nodes(
     domain: Domain, grid: Grid, method: Method, wave: PartialWave, resolution: Resolution
 ) -> Samples:
     """`domain` as `method` needs it."""
+    assert isinstance(method, ChainMethod)
     edges = edges_of(grid._edges, domain)
     mesh = method.mesh(grid, edges, _from_zero(domain, grid, edges, wave), resolution)
     panels = mesh.panels if resolution.dense else None

@@ -195,7 +195,7 @@ class Sight:
         """Whether the centrifugal term turns every incoming wave back before it reaches the cut."""
         cut, probes, l = self.domain.boundaries[side].cut, self.probes, self.wave.l
         if cut is None or self.wave.bound or not self.domain.radial:
-            return np.False_
+            return np.array(False)
         barrier = l * (l + 1) + (probes.barrier * probes.x**2).max()
         square = (self.wave.highest() - probes.curve[-1]) / probes.kinetic[-1]
         return (barrier > square * cut.near**2) & (square * cut.far**2 > _THRESHOLD)

@@ -1,15 +1,7 @@
-"""Bloch bands: the energies at which u(x + period) = exp(i·phase)·u(x).
-
-For the matrix M of one period, that is a + d = 2·cos(phase). Where a gap closes, this has a double
-root, so the search uses the cell's transmission amplitude, 2/t = (a + d) - i·(b - c), instead:
-
-    arg t = n·π + arccos((-1)ⁿ·|t|·cos(phase)).
-
-arg t rises steadily with the energy, and the arccos is taken with |r|, so nothing cancels.
-"""
+"""Bloch bands: the energies at which u(x + period) = exp(i·phase)·u(x)."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +15,7 @@ from .._core.derivatives import nan_where
 from .._core.sharding import gathered
 from .._driver.arguments import elements_of, finite_argument, index_argument, options_of
 from .._driver.measure import Inputs
-from .._driver.observable import Accuracy, Observable, Outcome
+from .._driver.observable import Accuracy
 from .._driver.results import Result
 from .._driver.sampling import System, sample_panels
 from .._driver.solve import Job, require_real
@@ -33,9 +25,11 @@ from .._plan.grid import Grid
 from .._plan.needs import Needs
 from .._plan.profile import Profile
 from .._propagators.base import Method
-from .._roots.monodromy import Band, Label, band_energy, locate_band
-from .._roots.spectrum import judged_level, solve_levels
+from .._roots.monodromy import BandSpectrum, Label, band_energy, has_mean
+from .._roots.spectrum import Level, locate
 from .._solutions.bloch import Bloch, bloch_states
+from .close_levels import solve_levels
+from .levels import Levels
 
 #: Two levels are a pair, and share their derivatives, if they are within this many times `tol`. The
 #: errors of a true pair cannot split it by more, unless round-off does, which stays below that.
@@ -76,18 +70,12 @@ class Bands(Result):
         return nan_where(~found.reshape(self.status.shape), u.reshape(shape))
 
 
-class _Values(NamedTuple):
-    energy: Any
-
-
 @dataclass(frozen=True)
-class _Bands(Observable[Label, _Values]):
+class _Bands(Levels[Label]):
     sweeps, footprint = 48, 16.0
-    #: The share of the tolerance that the energies have to meet.
-    share: float = 1.0
 
-    def is_single(self, root: Band) -> Array:
-        return root.partner == 0
+    def is_single(self, root: Level) -> Array:
+        return ~has_mean(root)
 
     def next_level(self, given: Label, step: Array) -> Label:
         return given._replace(n=abs(given.n + step))
@@ -113,23 +101,20 @@ class _Bands(Observable[Label, _Values]):
         system: System,
         wave: PartialWave,
         given: Label,
-        near: Band | None,
+        near: Level | None,
         accuracy: Accuracy,
         judged: bool,
-    ) -> Band:
+    ) -> Level:
         unchecked, split = xp.isinf(accuracy.tol), _PAIRED * self.share * accuracy.tol
         paired = xp.where(unchecked, _UNCHECKED_SPLIT, xp.clip(split, _LEAST_SPLIT, _WIDEST))
         # The grid may have the other half of the tolerance.
         tol = xp.where(unchecked, _UNCHECKED, xp.minimum(accuracy.tol / 2, _WIDEST))
         rtol = xp.maximum(0.1 * self.share * accuracy.rtol, 4 * EPS)
-        return locate_band(system.equation(wave), given, near, rtol, paired, tol)
+        spectrum = BandSpectrum(system.equation(wave), given.phase)
+        return locate(spectrum, given.n, near, rtol, tol, paired)
 
-    def evaluate(
-        self, system: System, wave: PartialWave, given: Label, root: Band, accuracy: Accuracy
-    ) -> Outcome[_Values]:
-        energy = band_energy(_equation, system, given, root)
-        outcome = Outcome(_Values(energy), _Values(root.scale), root.status)
-        return judged_level(outcome, np.array(np.inf), accuracy.tol, self.share)
+    def energy_of(self, system: System, wave: PartialWave, given: Label, level: Level) -> Array:
+        return band_energy(_equation, system, given, level)
 
 
 def _equation(system: System) -> Any:

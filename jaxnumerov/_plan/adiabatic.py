@@ -4,6 +4,7 @@ import numpy as np
 
 from .._boundaries.domain import Domain
 from .._core.linear import eigenvalues
+from .._equation import wkb
 from .._equation.elements import equation_at, few_blocks, in_parts, one_channel
 from .profile import WALL, PlannedChange, Profile
 from .survey import Break, Stretches, Survey, survey
@@ -97,9 +98,4 @@ class CoupledProfile(Profile):
     def wkb_energy(self, n: float, l: float, ceiling: float) -> float:
         """Roughly the energy of level `n`, of all the curves together, or else `ceiling`."""
         wells = self.curves[:, 0] + self.barrier(np.zeros(()), self.domain.origin)[:, None]
-        low, high, width = wells.min(), ceiling * self.strength, np.gradient(self.x)
-        for _ in range(60 * (low < high)):
-            middle = (low + high) / 2
-            count = np.floor(width @ np.sqrt(np.maximum(middle - wells, 0)) / np.pi).sum()
-            low, high = (middle, high) if count <= n else (low, middle)
-        return float(high / self.strength)
+        return wkb.level(wells, np.gradient(self.x), np.floor(n) + 1, self.strength, ceiling)

@@ -18,7 +18,7 @@ from .._plan.grid import Grid, Segments
 from .._plan.needs import Waves
 from .._plan.panels import Panels
 from .._special.gauss import INTEGRAL, NODES, POINTS, SECOND_INTEGRAL, WEIGHTS
-from .base import Mesh, Method, Propagator, Resolution, Sampled
+from .base import ChainMethod, Mesh, Propagator, Resolution, Sampled
 from .chain import Links, Matrix, Outline
 from .chain.links import Tabled, sign_change
 from .liouville import even_term
@@ -162,7 +162,7 @@ class _Mesh(PanelMesh):
 
 
 @dataclass(frozen=True, repr=False)
-class Panelwise(Method):
+class Panelwise(ChainMethod):
     """Collocation as a method, for the layers of a line."""
 
     name = family = "collocation"

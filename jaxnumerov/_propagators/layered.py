@@ -17,15 +17,15 @@ from .._equation.waves import PartialWave
 from .._plan.grid import Grid, Segments, steps_in
 from .._plan.needs import Waves
 from .._plan.panels import Panels
-from .base import Mesh, Method, Propagator, Resolution, Sampled
+from .base import ChainMethod, Mesh, Propagator, Resolution, Sampled
 from .chain import Links, Outline
 from .chain.composite import Composite
 
 
 @dataclass(frozen=True, repr=False)
-class Layered(Method):
-    inner: Method
-    outer: Method
+class Layered(ChainMethod):
+    inner: ChainMethod
+    outer: ChainMethod
     #: At which ends the second takes over.
     sides: tuple[bool, bool]
 
@@ -56,7 +56,7 @@ class Layered(Method):
     def footprint(self, grid: Grid, varied: bool) -> float:
         return sum(method.footprint(part, varied) for method, part in self._parts(grid))
 
-    def _parts(self, grid: Grid) -> list[tuple[Method, Grid]]:
+    def _parts(self, grid: Grid) -> list[tuple[ChainMethod, Grid]]:
         return [
             (self.outer if outer else self.inner, replace(grid, _segments=tuple(own), _equal=False))
             for outer, own in groupby(grid._segments, lambda segment: segment.outer)

@@ -1,46 +1,41 @@
-"""Levels of coupled channels, from the matching matrix M = Y_left - Y_right at an edge.
+"""How coupled channels count and match: by the matrix M = Y_left - Y_right at an edge.
 
 The levels below E number the zeros of det u on both sides, plus the negative eigenvalues of M. So
 level n is where one particular eigenvalue falls through 0, also if others do at the same energy.
-Of all edges, the search uses that at which this eigenvalue is least: there the state is large.
+M is diagonalised at one edge only: where it is nearest to singular, and so the state is large.
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._boundaries.domain import Domain
 from .._boundaries.ends.decaying import Decaying
-from .._core.arrays import EPS, Array, xp
+from .._boundaries.probes import depths
+from .._core.arrays import EPS, Array, Value, xp
 from .._core.control import fori_loop, stop_gradient
 from .._core.linear import diagonal, diagonal_of, eigensystem, eigenvalues, solve, symmetric
-from .._core.roots import CLIFF, Trial, implicit, newton
-from .._core.status import MAX_N, VISIBLE, Status, first, flag
-from .._driver.channel_observable import CoupledObservable
-from .._driver.observable import Accuracy, Outcome
-from .._equation.elements import equation_at, values_at
-from .._equation.waves import PartialWave
-from .._plan.adiabatic import CoupledProfile
-from .._plan.needs import Needs
+from .._core.roots import Trial, implicit
+from .._core.status import Status, first, flag
+from .._equation.elements import equation_at
 from .._propagators.channels import chain
-from .._propagators.channels.links import Tables, capped, links_of, mirrored
+from .._propagators.channels.links import NEGLIGIBLE, STEEPEST, Tables, capped, links_of, mirrored
 from .._propagators.channels.system import System
-from .spectrum import certificate, judged_level
+from .spectrum import Level, Spectrum, Stop
 
-#: The slope is a difference over this fraction of the range of energies that matters.
-_DIFFERENCE = 1e-7
-#: Eigenvalues of M that are this close belong to one degenerate level.
+#: Eigenvalues of M that are this close belong to one degenerate level. It is the default `tol`.
 DEGENERATE = 1e-9
 #: Within a degenerate level, the states are told apart by a tilt of M's diagonal, of this share.
 _TILT = 1e-3
-#: On a finer grid they must be closer, but this is left for a thousand sectors' round-off.
-_LEAST_SPLIT = 1e-11
-#: The start at an origin is chosen before the levels are known, for a wave of this many radians in
-#: the interval. That is about the most that the sectors of a search can hold.
-_RADIANS = 1e3
-#: A state within this of the threshold's phase is not bound.
-_MARGINAL = 1e-11
+#: The nodes of a sector at which the adiabatic curves are found: the outer ones, and three between.
+_CURVE_NODES = np.array([0, 3, 6, 8, 11])
+#: The most radians in a sector whose zeros are counted, which is just short of half a wavelength.
+_COUNTABLE = 0.95 * np.pi
+#: What lies this many e-folds inside a barrier moves a level by less than exp(-24), or 4e-11.
+_BURIED = 12.0
+#: Halvings of the well's depth in a first guess, which leave 6e-8 of it.
+_HALVINGS = 24
+#: A state's kinetic energy is taken as this over the slope of its phase. A ground state has ½.
+_KINETIC = 0.3
 
 
 class Sweeps(NamedTuple):
@@ -57,18 +52,24 @@ class Sweeps(NamedTuple):
         return symmetric(self.left + self.right) * self.scale[..., None] * self.scale[..., None, :]
 
 
-def swept(system: System, tables: Tables, energy: Array, outer: Array) -> Sweeps:
-    """`outer` is the (energies, N, N) u′/u at r_max."""
-    links = links_of(tables, energy)
-    left = chain.at_edges(links, system.start(energy)[0][0])
-    right = chain.at_edges(mirrored(links)[::-1], -outer)[::-1]
+def _scales(system: System, tables: Tables, energy: Array) -> Array:
     (r, _, length, _), (mean, weight, _), energy = stop_gradient((system.sectors, tables, energy))
     least = abs(length) / (abs(r[:, -1] - r[0, 0]) + 0.01 * abs(length))
     z = mean[:, None] - weight[..., None] * energy[:, None]
     # In a core the links cap the growth, and so u′/u. Against the true k, M would seem singular.
     square = abs(capped(z)) + (least**2)[:, None, None]
     scale = xp.sqrt(abs(length)[:, None, None] / xp.sqrt(square))
-    return Sweeps(links, left, right, xp.concatenate([scale, scale[-1:]]))
+    return xp.concatenate([scale, scale[-1:]])
+
+
+def swept(
+    system: System, tables: Tables, energy: Array, outer: Array, links: Array | None = None
+) -> Sweeps:
+    """`outer` is the (energies, N, N) u′/u at r_max. The `links` are by default the tables'."""
+    links = links_of(tables, energy) if links is None else links
+    ways = xp.stack([links, mirrored(links)[::-1]], axis=1)
+    ratios = chain.at_edges(ways, xp.stack([system.start(energy)[0][0], -outer]))
+    return Sweeps(links, ratios[:, 0], ratios[::-1, 1], _scales(system, tables, energy))
 
 
 def at_edge(x: Array, edge: Array) -> Array:
@@ -76,299 +77,193 @@ def at_edge(x: Array, edge: Array) -> Array:
     return x[edge, np.arange(x.shape[1])]
 
 
-def bound_sweeps(system: System, tables: Tables, energy: Array) -> Sweeps:
-    return swept(system, tables, energy, diagonal(system.outside(energy, bound=True).decaying()[0]))
+def _matching_point(matching: Array) -> Array:
+    """The edge where M is nearest to singular, as its inverse shows on two arbitrary vectors."""
+    probes = np.sin(np.arange(1.0, matching.shape[-1] + 1)[:, None] ** 2 * [1.0, 1.7])
+    sizes = abs(solve(matching, xp.zeros_like(matching[..., :1]) + probes)).sum((-1, -2))
+    return xp.argmax(sizes, axis=0)
 
 
-def _spectrum(system: System, tables: Tables, energy: Array) -> tuple[Array, Array, Array]:
-    """At every edge: the zeros on both sides, M, and the angles arctan of its eigenvalues."""
-    sweeps, outside = bound_sweeps(system, tables, energy), system.outside(energy, bound=True)
-    zeros = chain.zeros_passed(sweeps.links, sweeps.left)
-    zeros = zeros + chain.zeros_passed(mirrored(sweeps.links)[::-1], sweeps.right[::-1])[::-1]
-    if system.channels.coulomb is not None:
-        beyond = Decaying(outside.site).state(outside.wave, outside.energy).zeros
-        assert beyond is not None
-        zeros = zeros + beyond.reshape(outside.shape)[0].sum(-1)
-    matching = sweeps.matching()
-    return zeros, matching, xp.arctan(eigenvalues(matching))
+class Match(NamedTuple):
+    """The solutions at a level, joined at an edge."""
 
-
-def _phases(zeros: Array, angles: Array, n: Array) -> Array:
-    """At every edge, an angle that rises through 0 at level `n`."""
-    index, size = n - zeros, angles.shape[-1]
-    own = (angles * (np.arange(size) == index[..., None])).sum(-1)
-    return xp.where(index < 0, np.pi / 2, xp.where(index >= size, -np.pi / 2, -own))
-
-
-class Range(NamedTuple):
-    #: (sectors, N) the adiabatic curves as energies, with Langer's term.
-    curves: Array
-    bottom: Array
-    #: The lowest threshold, and the highest energy at which no sector spans half a wavelength.
-    threshold: Array
-    ceiling: Array
-
-
-def range_of(system: System) -> Range:
-    r, values, length, _ = system.sectors
-    nodes = np.array([0, 3, 6, 8, 11])
-    w = equation_at(system.channels, system.kinetic, r[:, nodes], values[:, nodes])[0][:, :, 0]
-    curves = eigenvalues(w) * system.kinetic
-    ceiling = (curves[..., 0].min(1) + system.kinetic * (0.95 * np.pi / length) ** 2).min()
-    curves = curves + (0.25 * system.kinetic / r[:, nodes] ** 2)[..., None]
-    outside = system.outside(np.zeros(1), bound=True)
-    threshold = (Decaying(outside.site).threshold() - outside.energy).min()
-    return Range(curves[:, 2], curves.min(), threshold - 16 * EPS * abs(threshold), ceiling)
-
-
-def _tail_range(system: System, n: Array) -> tuple[Array, Array]:
-    """From the Coulomb tails alone: the least energy of any level, and the most of level `n`."""
-    outside = system.outside(xp.zeros_like(n), bound=True)
-    limits = Decaying(outside.site).level_range(outside.wave, xp.repeat(n, system.channels.size))
-    least, most = ((x - outside.energy).reshape(outside.shape)[0].min(-1) for x in limits)
-    return least, most
-
-
-class Level(NamedTuple):
-    energy: Array
-    status: Array
-    #: What its error is relative to.
-    scale: Array
-    #: From it up to the threshold.
-    binding: Array
-    #: The share of its scale by which r_max moves it: by the diagonal, and by ending the coupling.
-    shift: Array
-    uncoupling: Array
+    sweeps: Sweeps
     edge: Array
     #: (elements, N) M's null vector, and (elements, N, N) the projector on all of those.
     vector: Array
     projector: Array
 
+    def bordered(self) -> Array:
+        """M with its null space filled in. It is regular, and leaves that space as it is."""
+        return at_edge(self.sweeps.matching(), self.edge) + self.projector
 
-def _wkb_level(system: System, bounds: Range, n: Array, low: Array, high: Array) -> Array:
-    def halve(_: Any, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (pair[0] + pair[1]) / 2
-        speeds = xp.sqrt(xp.maximum(middle[:, None, None] - bounds.curves, 0) / system.kinetic)
-        below = xp.floor(system.sectors.length @ speeds / np.pi + 0.5).sum(-1) <= n
-        return xp.where(below, middle, pair[0]), xp.where(below, pair[1], middle)
+    def solution(self) -> tuple[Array, Array]:
+        """(edges, elements, N) u, and (edges, elements, N, N) u′/u from the side that it is on."""
+        (links, left, right, scale), edge = self.sweeps, self.edge
+        vector = solve(self.bordered(), self.vector[..., None])[..., 0] * at_edge(scale, edge)
+        before = chain.traced_back(links, left, edge, vector)
+        after = chain.traced_back(mirrored(links)[::-1], right[::-1], len(links) - edge, vector)
+        on_left = (np.arange(len(left))[:, None] < edge)[..., None]
+        return xp.where(on_left, before, after[::-1]), xp.where(on_left[..., None], left, -right)
 
-    return fori_loop(0, 24, halve, (low, high))[0]
+
+class ChannelSpectrum(Spectrum):
+    """Levels within `split` in M count as degenerate. Only a `judged` level has its shifts."""
+
+    def __init__(self, system: System, judged: bool = False, split: float = DEGENERATE) -> None:
+        self.system, self.tables, self.judged, self.split = system, system.tables(), judged, split
+        fixed = stop_gradient(system)
+        (r, values, self.length, _), self.kinetic = fixed.sectors, fixed.kinetic
+        self.r = r[:, _CURVE_NODES]
+        w, strength = equation_at(fixed.channels, self.kinetic, self.r, values[:, _CURVE_NODES])
+        w, strength = w[:, :, 0] * self.kinetic, strength[:, :, 0] * self.kinetic
+        #: (sectors, nodes, N) the adiabatic curves, as energies.
+        self.curves = eigenvalues(w)
+        lowest, coupled = self.curves[..., 0], xp.any(w != diagonal(diagonal_of(w)), (-1, -2))
+        #: In each sector, the highest curve that the lowest is coupled to.
+        self.top = xp.minimum(self.curves[..., -1], lowest + coupled * strength / NEGLIGIBLE).max(1)
+        self.langer = 0.25 * self.kinetic / self.r**2
+        self.bottom = (lowest + self.langer).min()
+        self.ceiling = (lowest.min(1) + self.kinetic * (_COUNTABLE / self.length) ** 2).min()
+        outside = fixed.outside(np.zeros(1), bound=True)
+        threshold = (Decaying(outside.site).threshold() - outside.energy).min()
+        self.threshold = threshold - 16 * EPS * abs(threshold)
+
+    def _links(self, energy: Array) -> Array:
+        """Deep in a barrier, a sector may be so long that the series of its link diverges.
+
+        That link would make up zeros. A solution need only grow there, and so it is made to.
+        """
+        excess, h = (self.curves[..., 0].ravel() - stop_gradient(energy)[:, None]), self.length
+        depth = xp.minimum(*depths(xp.diff(self.r.ravel()), excess / self.kinetic, ()))
+        buried = depth.reshape(len(energy), len(h), -1).min(-1).T > _BURIED
+        steep = self.top[:, None] - energy > (self.kinetic * (STEEPEST / h) ** 2)[:, None]
+        unit, rate = np.eye(self.curves.shape[-1]), (STEEPEST / h)[:, None, None, None]
+        growing = np.cosh(STEEPEST) * np.kron(np.eye(2), unit) + np.sinh(STEEPEST) * (
+            np.kron(np.eye(2, k=1), unit) * rate + np.kron(np.eye(2, k=-1), unit) / rate
+        )
+        return xp.where((buried & steep)[..., None, None], growing, links_of(self.tables, energy))
+
+    def _swept(self, energy: Array) -> Sweeps:
+        outer = diagonal(self.system.outside(energy, bound=True).decaying()[0])
+        return swept(self.system, self.tables, energy, outer, self._links(energy))
+
+    def _zeros(self, sweeps: Sweeps, energy: Array) -> Array:
+        """(edges, energies) those of det u on both sides of each edge."""
+        links, left, right, _ = sweeps
+        zeros = chain.zeros_passed(links, left)
+        zeros = zeros + chain.zeros_passed(mirrored(links)[::-1], right[::-1])[::-1]
+        if self.system.channels.coulomb is None:
+            return zeros
+        outside = stop_gradient(self.system).outside(energy, bound=True)
+        beyond = Decaying(outside.site).state(outside.wave, outside.energy).zeros
+        assert beyond is not None
+        return zeros + beyond.reshape(outside.shape)[0].sum(-1)
+
+    def level_range(self, n: Array) -> tuple[Value, Value]:
+        outside = self.system.outside(xp.zeros_like(n), bound=True)
+        each = xp.repeat(n, self.system.channels.size)
+        limits = Decaying(outside.site).level_range(outside.wave, each)
+        least, most = ((x - outside.energy).reshape(outside.shape)[0].min(-1) for x in limits)
+        return least, most
+
+    def status(self, energy: Array) -> Array:
+        return self.system.start(energy)[1]
+
+    def guess(self, n: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        curves = (self.curves + self.langer[..., None])[:, len(_CURVE_NODES) // 2]
+
+        def halve(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (pair[0] + pair[1]) / 2
+            speeds = xp.sqrt(xp.maximum(middle[:, None, None] - curves, 0) / self.kinetic)
+            below = xp.floor(self.length @ speeds / np.pi + 0.5).sum(-1) <= n
+            return xp.where(below, middle, pair[0]), xp.where(below, pair[1], middle)
+
+        below, above = fori_loop(0, _HALVINGS, halve, (low, high))
+        return below, above - low
+
+    def stop(self, n: Array, rtol: Value) -> Stop:
+        return Stop(atol=rtol)
+
+    def trial(self, n: Array, energy: Array, step: Array, spread: Array) -> Trial:
+        """The angle is -arctan of the level's eigenvalue, and beyond ±π/2 that of the next turn."""
+        sweeps, size = self._swept(xp.concatenate([energy, energy - step])), len(n)
+        matching, own = sweeps.matching(), Sweeps(*(x[:, :size] for x in sweeps))
+        edge = _matching_point(matching[:, :size])
+        angles = xp.arctan(eigenvalues(at_edge(matching, xp.tile(edge, 2))))
+        turns, index = xp.divmod(n - at_edge(self._zeros(own, energy), edge), angles.shape[-1])
+        chosen = np.arange(angles.shape[-1]) == index[:, None]
+        angle, before = (angles.reshape(2, size, -1) * chosen).sum(-1)
+        # An angle that hardly moves with the energy is no sign of a root, however small it is.
+        slope = abs(before - angle) / step
+        turn = xp.clip(slope * spread, 1e-6, 1)
+        return Trial(-(angle + np.pi * turns) / turn, slope / turn)
+
+    def counts(self, energies: Array, margin: Value) -> Array:
+        """Every edge gives a count. The majority decides, so it owes nothing to any one match."""
+        sweeps = self._swept(energies.ravel())
+        matching, zeros = sweeps.matching(), self._zeros(sweeps, energies.ravel())
+        majority = xp.sort(zeros + chain.negatives(matching), axis=0)[len(zeros) // 2]
+        # The margin is one in phase only where the state is large.
+        edge, margin = _matching_point(matching), (margin + xp.zeros_like(energies)).ravel()
+        raised = at_edge(matching, edge) + np.pi * margin[:, None, None] * np.eye(len(matching.T))
+        own = at_edge(zeros, edge) + chain.negatives(raised)
+        return xp.where(margin > 0, xp.minimum(majority, own), majority).reshape(energies.shape)
+
+    def match(self, n: Array, energy: Array) -> Match:
+        """At level `n`. Only the sweeps have derivatives."""
+        sweeps, size = self._swept(energy), self.curves.shape[-1]
+        fixed, energy = stop_gradient((sweeps, energy))
+        edge = _matching_point(matching := fixed.matching())
+        tilt = _TILT * self.split * np.diag(np.linspace(0, 1, size))
+        values, vectors = eigensystem(at_edge(matching, edge) + tilt)
+        index = xp.clip(n - at_edge(self._zeros(fixed, energy), edge), 0, size - 1)
+        own = np.arange(size) == index[:, None]
+        close = abs(values - (values * own).sum(-1, keepdims=True)) < self.split
+        projector = (vectors * close[:, None]) @ vectors.swapaxes(1, 2)
+        return Match(sweeps, edge, (vectors * own[:, None]).sum(-1), projector)
+
+    def described(self, n: Array, level: Level, last: Trial) -> Level:
+        kinetic = xp.minimum(_KINETIC / last.slope, abs(level.energy - self.bottom))
+        # A phase that jumps belongs to a state that lies beyond r_max.
+        status = first(level.status, flag(level.steplike, Status.TRUNCATED))
+        level = level._replace(status=status, scale=xp.maximum(level.scale, kinetic))
+        if not self.judged:
+            return level
+        match = self.match(n, level.energy)
+        u, changes = match.solution()[0][-1], _beyond(self.system, level.energy)
+        shift, uncoupling = abs(xp.einsum("ei,seik,ek->se", u, changes, u)) / last.slope
+        return level._replace(
+            partner=1.0 * (diagonal_of(match.projector).sum(-1) > 1.5),
+            shift=shift / level.scale,
+            uncoupling=uncoupling / level.scale,
+        )
 
 
-def _steepening(system: System, outer: Array) -> Array:
-    """About how much faster each channel would decay, if its V went on beyond r_max."""
+def _beyond(system: System, energy: Array) -> Array:
+    """(2, energies, N, N) about how u′/u at r_max would change, if V went on beyond it.
+
+    The first is for the slope of its diagonal, and the second for its coupling.
+    """
     (r, values, _, _), charge = system.sectors, system.channels.coulomb
+    outer = system.outside(energy, bound=True).decaying()[0]
     v = diagonal_of(system.channels.potential(values[-1, -2:]))[:, 0]
     v, r = v if charge is None else v - charge / r[-1, -2:, None], r[-1, -2:]
     rise = xp.where(abs(v[1] - v[0]) > 1e-12 * abs(values[-1, -1]).max(), v[1] - v[0], 0)
-    return rise / (system.kinetic * (r[1] - r[0]) * (4 * outer**2 + 20 / system.r_max**2))
-
-
-def _shifts(system: System, tables: Tables, level: Level, matching: Array) -> Array:
-    """(2, elements) the change in M's null eigenvalue, if V's diagonal or its coupling went on."""
-    outer = system.outside(level.energy, bound=True).decaying()[0]
+    steepening = rise / ((r[1] - r[0]) * (4 * outer**2 + 20 / system.r_max**2))
     rates = abs(outer[..., None] + outer[..., None, :]) + 1 / system.r_max
-    coupling = system.potential(1) * (1 - np.eye(system.channels.size)) / (system.kinetic * rates)
-    ends = [diagonal(outer - _steepening(system, outer)), diagonal(outer) - coupling]
-    sweeps = swept(system, tables, xp.tile(level.energy, 2), xp.concatenate(ends))
-    moved = at_edge(sweeps.matching(), xp.tile(level.edge, 2)).reshape(2, *matching.shape)
-    return abs(xp.einsum("ei,seik,ek->se", level.vector, moved - matching, level.vector))
+    coupling = system.potential(1) * (1 - np.eye(system.channels.size)) / rates
+    return xp.stack([diagonal(steepening), coupling]) / system.kinetic
 
 
-def _certified(
-    system: System, tables: Tables, n: Array, level: Level, tol: Array, high: Array
-) -> Array:
-    """The status that the counts on either side of a level give it.
-
-    Every edge gives those counts, and the majority decides, so that they owe nothing to the edge
-    at which the level was matched.
-    """
-    reach = tol * level.scale
-    energies = xp.concatenate([level.energy - reach, xp.minimum(level.energy + reach, high)])
-    zeros, _, angles = _spectrum(system, tables, energies)
-    lower, upper = xp.sign(_phases(zeros, angles, xp.tile(n, 2))).sum(0).reshape(2, -1)
-    return certificate(lower <= 0, upper > 0, reach >= level.binding, tol)
+def level_energy(system: System, n: Array, level: Level, split: float = DEGENERATE) -> Array:
+    """That of the `level`, with its derivatives."""
+    return implicit(_mismatch, level.energy, (system, n, np.array(split)))
 
 
-def locate(
-    system: System,
-    n: Array,
-    near: Level | None,
-    rtol: Array | float,
-    tol: Array | None = None,
-    degenerate: float = DEGENERATE,
-) -> Level:
-    """Level `n`, from one `near` it or else from WKB. With a `tol`, it is certified to that."""
-    tables, bounds, size = system.tables(), range_of(system), len(n)
-    least, most = _tail_range(system, n)
-    most = xp.minimum(most, bounds.threshold)
-    high = xp.minimum(most, bounds.ceiling)
-    # The curves are known at a few points only, so the lowest level may lie a little below them.
-    bottom = xp.minimum(xp.minimum(bounds.bottom, least), high)
-    low = bottom - (high - bottom)
-    zeros, _, angles = _spectrum(system, tables, high)
-    phases = _phases(zeros, angles, n)
-    missing = at_edge(phases, abs(phases).argmin(0)) < _MARGINAL
-    guess = (
-        _wkb_level(system, bounds, n, bottom, high)
-        if near is None
-        else xp.minimum(near.energy, high)
-    )
-
-    def spread_at(energy: Array) -> Array:
-        return abs(energy - bottom) + 1e-6 * (high - bottom)
-
-    def around(energy: Array) -> tuple[Array, Array, Array, Array, Array]:
-        spread = spread_at(energy)
-        step = (
-            _DIFFERENCE * xp.minimum(abs(bounds.threshold - energy), spread)
-            + 1e-13 * spread
-            + 64 * EPS * abs(energy)
-        )
-        zeros, matching, angles = _spectrum(system, tables, xp.concatenate([energy, energy - step]))
-        phases = _phases(zeros, angles, xp.tile(n, 2))
-        edge = xp.maximum(abs(phases[:, :size]), abs(phases[:, size:])).argmin(0)
-        value, before = at_edge(phases, xp.tile(edge, 2)).reshape(2, -1)
-        slope = xp.maximum((value - before) / step, 1e-6 / spread)
-        return value, slope, edge, at_edge(zeros[:, :size], edge), at_edge(matching[:, :size], edge)
-
-    def trial(energy: Array, _: Array) -> Trial:
-        value, slope = around(energy)[:2]
-        # An angle that hardly moves with the energy is no sign of a root, however small it is.
-        turn = xp.minimum(slope * spread_at(energy), 1)
-        return Trial(xp.where(missing, 0, value / turn), slope / turn)
-
-    root = newton(trial, guess, rtol=4 * EPS, atol=rtol, limits=(low, high), bracket=(low, high))
-    value, slope, edge, zeros, matching = around(root.x)
-    values, vectors = eigensystem(
-        matching + _TILT * degenerate * np.diag(np.linspace(0, 1, system.channels.size))
-    )
-    own = (
-        np.arange(system.channels.size) == xp.clip(n - zeros, 0, system.channels.size - 1)[:, None]
-    )
-    close = abs(values - (values * own).sum(-1, keepdims=True)) < degenerate
-    status = first(
-        system.start(root.x)[1],
-        flag(missing & (bounds.ceiling < most), Status.COARSE_GRID),
-        flag(missing, Status.NO_LEVEL),
-        flag(~root.found, Status.NO_ROOT),
-        flag(abs(value) > CLIFF, Status.TRUNCATED),
-    )
-    spread = abs(root.x - bottom)
-    scale = xp.maximum(abs(root.x), xp.minimum(0.3 / slope, spread))
-    projector = (vectors * close[:, None]) @ vectors.swapaxes(1, 2)
-    vector, shift = (vectors * own[:, None]).sum(-1), xp.zeros_like(scale)
-    binding = bounds.threshold - root.x
-    level = Level(root.x, status, scale, binding, shift, shift, edge, vector, projector)
-    if tol is None:
-        return level
-    shift, uncoupling = _shifts(system, tables, level, matching) / (slope * scale)
-    status = first(status, _certified(system, tables, n, level, tol, high))
-    return level._replace(status=status, shift=shift, uncoupling=uncoupling)
-
-
-def bordered(sweeps: Sweeps, level: Level) -> Array:
-    """M with its null space filled in, so that it is regular.
-
-    Its inverse leaves that space as it is.
-    """
-    return at_edge(sweeps.matching(), level.edge) + level.projector
-
-
-def _mismatch(energy: Array, args: tuple[System, Level]) -> Array:
+def _mismatch(energy: Array, args: tuple[System, Array, float]) -> Array:
     """Its root moves as the mean of a degenerate level does."""
-    system, level = args
-    sweeps = bound_sweeps(system, system.tables(), energy)
+    system, n, split = args
+    match = ChannelSpectrum(system, split=split).match(n, energy)
     # Projected on one side only, round-off would be divided by the square of a doublet's gap.
-    return (level.projector * solve(bordered(sweeps, level), level.projector)).sum((1, 2))
-
-
-def level_energy(system: System, level: Level) -> Array:
-    """With its derivatives."""
-    return implicit(_mismatch, level.energy, (system, level))
-
-
-def _threshold(profile: CoupledProfile) -> float:
-    channels, end = profile.channels, np.asarray(profile.domain.ends[1]).reshape(1)
-    limits = diagonal_of(channels.potential(values_at(profile.whole, end)))[0] + channels.thresholds
-    return float((limits if channels.coulomb is None else limits - channels.coulomb / end).min())
-
-
-class Energy(NamedTuple):
-    energy: Any
-
-
-@dataclass(frozen=True)
-class Levels(CoupledObservable[Array, Energy]):
-    stores = bound = True
-    #: The share of the tolerance that the energies have to meet.
-    share: float = 1.0
-
-    def is_single(self, root: Level) -> Array:
-        return diagonal_of(root.projector).sum(-1) < 1.5
-
-    def typical(self, domain: Domain, given: Any) -> np.ndarray:
-        assert domain.channels is not None
-        low, high = domain.core()
-        fastest = domain.kinetic * (_RADIANS / (high - low)) ** 2 / self.share
-        return np.asarray(domain.channels.thresholds.min() + fastest).reshape(1)
-
-    def needs(self, profile: Any, wave: PartialWave, given: Array) -> Needs:
-        n, top = np.asarray(given), _threshold(profile)
-        highest, reach = (
-            profile.wkb_energy(x, 0, top) for x in (1.05 * n.max(), 1.1 * n.max() + 1)
-        )
-        lowest = min(float((profile.q + 0.25 / profile.x**2).min() / profile.strength), highest)
-        energies = np.linspace(lowest, highest, 4)
-        return Needs(
-            energies, np.zeros(1), (), depth=30.0, leeway=self.share, reach=reach, dense=True
-        )
-
-    def search(
-        self,
-        system: Any,
-        wave: PartialWave,
-        given: Array,
-        near: Level | None,
-        accuracy: Accuracy,
-        judged: bool,
-    ) -> Level:
-        tol, split = accuracy.tol if judged else None, max(self.share * DEGENERATE, _LEAST_SPLIT)
-        return locate(system, given, near, self.share * accuracy.rtol, tol, split)
-
-    def evaluate(
-        self, system: Any, wave: PartialWave, given: Array, root: Level, accuracy: Accuracy
-    ) -> Outcome[Energy]:
-        doubt = flag(root.shift > xp.maximum(VISIBLE, accuracy.tol), Status.TRUNCATED)
-        values = Energy(level_energy(system, root))
-        outcome = Outcome(values, Energy(root.scale), root.status, doubt=doubt)
-        return judged_level(outcome, root.binding, accuracy.tol, self.share)
-
-
-@dataclass(frozen=True)
-class Count(CoupledObservable[Array, Energy]):
-    stores = bound = counts = True
-
-    def typical(self, domain: Domain, given: Any) -> np.ndarray:
-        return Levels().typical(domain, given)
-
-    def needs(self, profile: Any, wave: PartialWave, given: Array) -> Needs:
-        return Needs(np.minimum(given, _threshold(profile)), np.zeros(1), (), dense=True)
-
-    def evaluate(
-        self, system: Any, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
-    ) -> Outcome[Energy]:
-        system = stop_gradient(system)
-        bounds, highest = range_of(system), _tail_range(system, xp.zeros_like(given) + MAX_N)[1]
-        endless = (highest < bounds.threshold) & (given > highest)
-        below = xp.minimum(
-            xp.where(endless, _tail_range(system, 0 * given)[1], given), bounds.threshold
-        )
-        zeros, _, angles = _spectrum(system, system.tables(), xp.minimum(below, bounds.ceiling))
-        count = at_edge(zeros + (angles < -_MARGINAL).sum(-1), abs(angles).min(-1).argmin(0))
-        status = first(
-            flag(endless, Status.ENDLESS),
-            system.start(below)[1],
-            flag(below > bounds.ceiling, Status.COARSE_GRID),
-        )
-        return Outcome(Energy(1.0 * count), Energy(1.0), status)
+    return (match.projector * solve(match.bordered(), match.projector)).sum((1, 2))

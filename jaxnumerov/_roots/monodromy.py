@@ -1,4 +1,12 @@
-"""The matrix M that carries (u, u′) over one period, and the search for a band."""
+"""The matrix M that carries (u, u′) over one period, and how bands are counted and matched.
+
+A band is where a + d = 2·cos(phase). Where a gap closes, this has a double root, so the search uses
+the cell's transmission amplitude, 2/t = (a + d) - i·(b - c), instead:
+
+    arg t = n·π + arccos((-1)ⁿ·|t|·cos(phase)).
+
+arg t rises steadily with the energy, and the arccos is taken with |r|, so nothing cancels.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,44 +15,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import EPS, Array, Value, xp
+from .._core.arrays import Array, Value, xp
 from .._core.control import stop_gradient
-from .._core.roots import Trial, implicit, less_turns, newton
-from .._core.status import Status, first, flag
+from .._core.roots import Trial, implicit, less_turns
 from .._equation.waves import State
 from .._propagators.base import Propagator
 from .._propagators.chain import Matrix, from_left, shoot
 from .._propagators.chain.composite import tabled
 from .._propagators.chain.links import Tabled
-from .spectrum import certificate
+from .levels import wkb_level
+from .spectrum import Level, Spectrum, Stop
 
-#: The slope of the phase is a difference over at most this fraction of the spacing of bands, and
-#: this much of the phase.
-_DIFFERENCE, _SMALL_PHASE = 1e-7, 1e-6
 #: A cell is opaque if |r| is this many times |t|. In a deep lattice arg t then turns within a band
 #: that may be narrower than round-off. The two conditions below differ by (t/r)² of det M's error.
 _OPAQUE = 10.0
+#: dM/dE is a central difference over this share of a band, which balances its error with round-off.
+_DIFFERENCE = 1e-5
+#: E·d(arg t)/dE is about the square of the growth of a solution within the cell, and the mean of a
+#: pair's derivatives loses that factor to round-off. Up to this, it keeps nine digits.
+_MOST_GROWTH = 1e5
 
 
 class Label(NamedTuple):
     n: Array
     phase: Array
-
-
-class Band(NamedTuple):
-    energy: Array
-    status: Array
-    #: The energy of a free wave with one radian in the period.
-    spread: Array
-    #: -1 or 1 if the band below or above has the same energy here, else 0.
-    partner: Array
-    #: Whether little of a wave passes through one cell.
-    opaque: Array
-
-    @property
-    def scale(self) -> Array:
-        """What its error is relative to."""
-        return xp.maximum(abs(self.energy), self.spread)
 
 
 def _monodromy(links: Tabled) -> tuple[Matrix, Array, Array]:
@@ -74,79 +68,87 @@ def _turns(equation: Propagator, energy: Array) -> tuple[Array, Array, Array]:
     return angle, 2 * xp.exp(-log), xp.hypot(a - d, b + c)
 
 
-def _excess(turns: tuple[Array, Array, Array], n: Array, phase: Array) -> Array:
+def _excess(turns: list[Array], n: Array, phase: Array) -> Array:
     """This rises through 0 at band `n`."""
     angle, t, r = turns
     across = xp.hypot(r, t * xp.sin(phase))
     return angle - np.pi * n - xp.arctan2(across, (1 - 2 * (n % 2)) * t * xp.cos(phase))
 
 
-def locate_band(
-    equation: Propagator, label: Label, near: Band | None, rtol: Value, paired: Value, tol: Array
-) -> Band:
-    """Iterate to `rtol`, and certify the level to `tol`. Levels within `paired` count as equal.
+class BandSpectrum(Spectrum):
+    """The levels of a ring at a given `phase` for each element."""
 
-    All three are relative.
-    """
-    (n, phase), zero = label, xp.zeros_like(label.n)
-    bottom, top = zero + equation.bottom(), zero + equation.ceiling()
-    outline = equation.outline(bottom)
-    spread = zero + (xp.sqrt(outline.weight) * outline.length).sum(0) ** -2
-    start = (
-        xp.minimum(bottom + spread * (np.pi * (n + 0.5)) ** 2, top) if near is None else near.energy
-    )
+    extras = 1
 
-    def excess(energies: list[Array], bands: list[Array]) -> Array:
-        turns, phases = _turns(equation, xp.concatenate(energies)), xp.tile(phase, len(bands))
-        return _excess(turns, xp.concatenate(bands), phases).reshape(len(bands), -1)
+    def __init__(self, equation: Propagator, phase: Array) -> None:
+        self.equation, self.phase = equation, phase
+        self.bottom, self.ceiling = equation.bottom(), equation.ceiling()
+        outline = equation.outline(xp.zeros_like(phase) + self.bottom)
+        #: The energy of a free wave with one radian in the period.
+        self.free = (xp.sqrt(outline.weight) * outline.length).sum(0) ** -2
 
-    def trial(energy: Array, slope: Array) -> Trial:
-        scale = spread + abs(energy - bottom)
-        step = xp.minimum(
-            _DIFFERENCE * xp.sqrt(spread * scale), _SMALL_PHASE / slope
-        ) + 64 * EPS * abs(energy)
-        value, *beside = excess([energy, energy - step, energy + step], [n] * 3)
+    def guess(self, n: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        return wkb_level(self.equation, n, low, high, (0.0, 0.0))
+
+    def stop(self, n: Array, rtol: Value) -> Stop:
         # Where a gap closes the phase has a kink, and may be all but flat on one side.
-        change = xp.minimum(*(abs(less_turns(value - other)) for other in beside))
-        # In a gap the phase hardly moves, so a step is kept within the scale of the energies.
-        return Trial(value, xp.maximum(change / step, abs(value) / (0.7 * scale)))
+        return Stop(rtol=rtol, least=rtol * self.free)
 
-    root = newton(trial, start, rtol=rtol, least=rtol * spread, limits=(-np.inf, top))
-    gap, reach = (share * xp.maximum(abs(root.x), spread) for share in (paired, tol))
-    turns = _turns(equation, xp.concatenate([root.x + x for x in (-gap, gap, -reach, reach, 0)]))
-    bands = xp.concatenate([n - 1, n + 1, n, n, n])
-    lower, upper, before, after, _ = _excess(turns, bands, xp.tile(phase, 5)).reshape(5, -1)
-    t, r = (x.reshape(5, -1)[-1] for x in turns[1:])
-    partner = xp.where((lower < 0) & (n > 0), -1.0, xp.where(upper > 0, 1.0, 0.0))
-    status = first(
-        flag(~root.found & (root.x >= top), Status.COARSE_GRID),
-        flag(~root.found, Status.NO_ROOT),
-        # Beside a level in another well a difference overstates the slope, so a short step is no
-        # proof of a root.
-        certificate(before <= 0, after >= 0, np.array(False), tol),
-    )
-    return Band(root.x, status, spread, partner, r > _OPAQUE * t)
+    def _turns(self, energies: Array) -> list[Array]:
+        return [x.reshape(energies.shape) for x in _turns(self.equation, energies.ravel())]
+
+    def trial(self, n: Array, energy: Array, step: Array, spread: Array) -> Trial:
+        turns = self._turns(xp.stack([energy, energy - step, energy + step]))
+        phases = _excess(turns, n, self.phase)
+        slopes = abs(less_turns(phases[0] - phases[1:])) / step
+        steepest = abs(turns[0][2] - turns[0][1]) / (2 * step)
+        return Trial(phases[0], slopes.min(0), (steepest,))
+
+    def counts(self, energies: Array, margin: Value) -> Array:
+        turns = self._turns(energies)
+        nearest = xp.maximum(xp.floor(turns[0] / np.pi), 0)
+        return nearest + (_excess(turns, nearest, self.phase) > np.pi * margin)
+
+    def described(self, n: Array, level: Level, last: Trial) -> Level:
+        return level._replace(scale=xp.maximum(level.scale, self.free), slope=last.extras[0])
+
+
+def has_mean(band: Level) -> Array:
+    """Which levels are one of a pair, and get the mean of its derivatives.
+
+    A pair in a deep lattice has only those derivatives that both levels share.
+    """
+    return (band.partner != 0) & (band.scale * band.slope < _MOST_GROWTH)
 
 
 @cache
 def _condition(equation_of: Callable[[Any], Propagator]) -> Callable[[Array, Any], Array]:
     def vanishing(energy: Array, args: Any) -> Array:
         source, label, band = args
-        (a, b, c, d), log, _ = _monodromy(tabled(equation_of(source).at(energy), False))
-        t, clear = 2 * xp.exp(-log), (band.partner == 0) & ~band.opaque
+        step = _DIFFERENCE * band.scale / xp.sqrt(1 + band.scale * band.slope)
+        energies = xp.concatenate([energy, energy - step, energy + step])
+        matrix, log, _ = _monodromy(tabled(equation_of(source).at(energies), False))
+        (a, b, c, d), before, after = xp.stack(matrix).reshape(4, 3, -1).swapaxes(0, 1)
+        log, low, high = log.reshape(3, -1)
+        t, r = 2 * xp.exp(-log), xp.hypot(*stop_gradient((a - d, b + c)))
+        clear = (band.partner == 0) & (r <= _OPAQUE * t)
         cosine, sine = t * xp.cos(label.phase), t * xp.sin(label.phase)
         # This is the search's condition. Beside a narrow gap a + d - 2·cos(phase) has a nearly
         # double root, which the least error in det M moves far from that of the search.
         across = xp.sqrt(xp.where(clear, (a - d) ** 2 + (b + c) ** 2 + sine**2, 1))
         own = (b - c) * cosine - (1 - 2 * (label.n % 2)) * (a + d) * across
-        # At a pair M is ±1, and b - c has a simple root, which moves as their mean does.
-        return xp.where(clear, own, xp.where(band.partner == 0, a + d - cosine, b - c))
+        # At a pair M is ±1, and (a - d)² + 4bc vanishes at both levels. So its slope in energy has
+        # a simple root, which moves as their mean does. So does that of b - c, if they move alike.
+        da, db, dc, dd = after * xp.exp(high - log) - before * xp.exp(low - log)
+        mean = (a - d) * (da - dd) + 2 * (b * dc + c * db)
+        pair = xp.where(has_mean(band), mean, b - c)
+        return xp.where(clear, own, xp.where(band.partner == 0, a + d - cosine, pair))
 
     return vanishing
 
 
 def band_energy(
-    equation_of: Callable[[Any], Propagator], source: Any, label: Label, band: Band
+    equation_of: Callable[[Any], Propagator], source: Any, label: Label, band: Level
 ) -> Array:
     """That of the `band`, with its derivatives by the phase and by the `source` of its equation."""
     return implicit(_condition(equation_of), band.energy, (source, label, band))

@@ -1,115 +1,188 @@
-"""What levels and bands share: the counts that certify them, and the care that a close pair needs.
+"""The search for levels, which serves one channel, coupled channels and bands.
 
-An error ε in the equation mixes two states that lie a gap apart by the angle ε/gap. That leaves
-their energies within ε, but it changes their derivatives by that fraction. So a call that is
-differentiated asks for an error that is small against the gap to the nearest other level.
+A `Spectrum` counts its states below an energy, and matches its solutions from the two ends by a
+phase that rises through 0 at level n. The sign of that phase is a count too, so Newton's iteration
+on it always knows on which side the level lies, and can fall back on bisection. The counts just
+below and just above the root then certify it.
 """
 
-from dataclasses import replace
-from typing import Any
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from .._core import fitting_mode
-from .._core.arrays import Array, in_jax, peek, xp
-from .._core.status import Status, first, flag, muted
-from .._driver.arguments import Options, elements_of, index_argument
-from .._driver.observable import Outcome, Values
-from .._driver.solve import Answer, Job, solve
+from .._core.arrays import EPS, Array, Value, xp
+from .._core.roots import CLIFF, Trial, newton
+from .._core.status import FINE, MAX_N, Status, first, flag
 
+#: The slope of the phase is a difference over this fraction of the range of energies that matters,
+#: which is about the root of round-off; and over no more than that many radians.
+_DIFFERENCE, _SMALL_PHASE = 1e-7, 1e-6
+#: Over that range, a phase is taken to change by at least this. Less is lost in the difference.
+_FLAT = 1e-6
+#: A state whose phase is within this many turns of the threshold's, as for V = 0, is not bound.
+_MARGINAL = 1e-11
 #: Below this tolerance, counts that contradict a root are put down to round-off in the phase, which
 #: gains about EPS in each of some thousand steps.
 _NOISY = 1e-12
-#: Derivatives are to be within 1,000·tol. The error over the gap may have a tenth of that.
-_MIXING = 100.0
-#: A search steers by differences over 1e-7 of the scale, and has to go on for longer within a
-#: hundred of those from another level.
-_STEERED = 1e-5
-#: The least relative error that is asked for. A grid aims at a quarter of it, and round-off in a
-#: thousand steps was measured at 2e-13.
-_SHARPEST = 3e-12
-#: If noise in V refuses an error, this many times as much is tried.
-_RETREAT = 30.0
 
 
-def certificate(not_above: Array, below: Array, at_threshold: Array, tol: Array) -> Array:
-    """The status of level n, from the counts at E - tol·scale and at E + tol·scale.
+class Level(NamedTuple):
+    energy: Array
+    status: Array
+    #: The energy over which the phase changes by its own size.
+    spread: Array
+    #: How fast the phase rises at the level.
+    slope: Array
+    #: From the level up to the threshold.
+    binding: Array
+    #: Whether the phase jumps past its target, too steeply to be followed.
+    steplike: Array
+    #: What its error is relative to.
+    scale: Array
+    #: -1 or 1 if the level below or above has the same energy, and shares its derivative; else 0.
+    partner: Array
+    #: The share of its scale by which a finite end has moved it; and the share by which it has
+    #: moved because the coupling of channels ends there too.
+    shift: Array
+    uncoupling: Array
 
-    At most n states must lie below the first, which is `not_above`, and more than n `below` the
-    second. That count stops at the threshold, if it is `at_threshold`.
+
+class Stop(NamedTuple):
+    """When the iteration ends, as in `newton`."""
+
+    rtol: Value = 4 * EPS
+    atol: Value = 0.0
+    least: Value = 0.0
+
+
+class Spectrum(ABC):
+    """How a sampled problem counts and matches, for a batch of elements. It has no derivatives."""
+
+    #: The least value of V, the highest energy that the grid resolves, and a continuum's edge.
+    bottom: Value
+    ceiling: Value
+    threshold: Value = np.inf
+    #: Whether a level may lie below the `bottom`.
+    soft: bool = True
+    #: How many more arrays a `trial` gives, for `described` to use.
+    extras: int = 0
+
+    def level_range(self, n: Array) -> tuple[Value, Value]:
+        """From the ends alone: the least energy of any level, and the most of level `n`."""
+        return np.inf, np.inf
+
+    def status(self, energy: Array) -> Array:
+        """Why the ends have no solution at this energy, if they have none."""
+        return FINE
+
+    @abstractmethod
+    def guess(self, n: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        """The energy of level `n` by WKB, between `low` and `high`; and its `spread`."""
+
+    @abstractmethod
+    def stop(self, n: Array, rtol: Value) -> Stop:
+        """What makes the level right to `rtol` of its scale."""
+
+    @abstractmethod
+    def trial(self, n: Array, energy: Array, step: Array, spread: Array) -> Trial:
+        """The phase that rises through 0 at level `n`, and its slope over a `step` in energy."""
+
+    @abstractmethod
+    def counts(self, energies: Array, margin: Value) -> Array:
+        """For (rows, elements) `energies`, the states that lie more than `margin` turns below."""
+
+    @abstractmethod
+    def described(self, n: Array, level: Level, last: Trial) -> Level:
+        """`level` with its scale and its shifts. `last` is the final trial."""
+
+
+def locate(
+    spectrum: Spectrum,
+    n: Array,
+    near: Level | None,
+    rtol: Value,
+    tol: Array | None = None,
+    paired: Value | None = None,
+) -> Level:
+    """Level `n`, from one `near` it or else from WKB, iterated to `rtol`.
+
+    With a `tol`, it is certified to that, and any level within `paired` is its partner. All three
+    are relative to its scale.
     """
-    wrong = ~(not_above & below)
-    return first(
-        flag(~below & at_threshold, Status.NO_LEVEL),
+    zero, threshold, (least, most) = xp.zeros_like(n), spectrum.threshold, spectrum.level_range(n)
+    most = xp.minimum(most, threshold)
+    low, high = zero + xp.minimum(spectrum.bottom, least), zero + xp.minimum(most, spectrum.ceiling)
+    if spectrum.soft:
+        # Even where V has no well, the search needs some room below the threshold.
+        low = xp.minimum(low, high - 1e-9 * abs(high) - 1e-100)
+    start, guessed = spectrum.guess(n, low, high) if near is None else (near.energy, near.spread)
+
+    def spread_at(energy: Array) -> Array:
+        """WKB makes it far too small where it starts at the threshold of a long range."""
+        binding = xp.where(xp.isinf(threshold), 0, abs(threshold - energy))
+        return xp.maximum(guessed, xp.minimum(binding, abs(energy - low)))
+
+    def trial(energy: Array, before: Array) -> Trial:
+        spread = spread_at(energy)
+        step = _DIFFERENCE * xp.minimum(abs(threshold - energy), spread)
+        step = xp.minimum(step, _SMALL_PHASE / before) + 1e-13 * spread + 64 * EPS * abs(energy)
+        value, slope, extras = spectrum.trial(n, energy, step, spread)
+        # Where the phase hardly moves, as in a gap, the steps must grow by degrees.
+        gentlest = xp.maximum(_FLAT / spread, abs(value) / (spread + 2 * abs(energy - low)))
+        return Trial(value, xp.maximum(slope, gentlest), extras)
+
+    limits, stop = (-np.inf if spectrum.soft else low, high), spectrum.stop(n, rtol)
+    root = newton(trial, start, limits=limits, extras=spectrum.extras, **stop._asdict())
+    energy, last, binding = root.x, root.last, threshold - root.x
+    missing = ~root.found & (last.value < 0) & (energy >= high)
+    # Up to the threshold, the phase gains at most twice what its slope says, as in an s wave.
+    marginal = root.found & (2 * last.slope * binding < np.pi * _MARGINAL)
+    status = first(
+        spectrum.status(energy),
+        flag(missing & (spectrum.ceiling < most), Status.COARSE_GRID),
+        flag(missing | marginal, Status.NO_LEVEL),
+        flag(~root.found, Status.NO_ROOT),
+    )
+    steplike = abs(last.value) > CLIFF
+    level = Level(
+        energy, status, spread_at(energy), last.slope, binding, steplike, abs(energy), *[zero] * 3
+    )
+    level = spectrum.described(n, level, last)
+    return level if tol is None else _certified(spectrum, n, level, high, tol, paired)
+
+
+def _certified(
+    spectrum: Spectrum, n: Array, level: Level, high: Array, tol: Array, paired: Value | None
+) -> Level:
+    """At most n states must lie below E - tol·scale, and more than n below E + tol·scale.
+
+    A small phase or a short step is no proof of that, since the match may be in the wrong place.
+    """
+    shares = [-tol, tol] if paired is None else [-tol, tol, -paired, paired]
+    energies = xp.minimum(xp.stack([level.energy + x * level.scale for x in shares]), high)
+    at_threshold = energies >= spectrum.threshold
+    below, above, *around = spectrum.counts(energies, _MARGINAL * at_threshold)
+    wrong = ~((below <= n) & (above > n))
+    status = first(
+        level.status,
+        flag((above <= n) & at_threshold[1], Status.NO_LEVEL),
         flag(wrong & (tol < _NOISY), Status.ROUND_OFF),
         flag(wrong, Status.NO_ROOT),
     )
+    if around:
+        partner = xp.where(around[0] < n, -1.0, xp.where(around[1] > n + 1, 1.0, 0.0))
+        level = level._replace(partner=partner)
+    return level._replace(status=status)
 
 
-def judged_level(outcome: Outcome[Values], binding: Array, tol: Array, share: float) -> Any:
-    """`outcome`, whose energy has to meet this `share` of `tol`.
-
-    Its error must also be less than its `binding`, or else the level may not be there at all.
-    """
-    scale = xp.fmin(share * outcome.scales.energy, xp.where(binding > 0, binding / tol, np.inf))
-    return outcome._replace(
-        scales=outcome.scales._replace(energy=scale),
-        noise=outcome.noise * xp.where(scale > 0, outcome.scales.energy / scale, 1),
+def count(spectrum: Spectrum, below: Array) -> tuple[Array, Array]:
+    """The bound states `below` each energy, and a status."""
+    lowest, highest = (spectrum.level_range(xp.zeros_like(below) + n)[1] for n in (0, MAX_N))
+    endless = (highest < spectrum.threshold) & (below > highest)
+    below = xp.minimum(xp.where(endless, lowest, below), spectrum.threshold)
+    coarse, below = below > spectrum.ceiling, xp.minimum(below, spectrum.ceiling)
+    status = first(
+        flag(endless, Status.ENDLESS), spectrum.status(below), flag(coarse, Status.COARSE_GRID)
     )
-
-
-def _plain(job: Job) -> Job:
-    return job._replace(
-        domain=job.domain.without_derivatives(), inputs=jax.tree.map(peek, job.inputs)
-    )
-
-
-def _gaps(job: Job, options: Options, answer: Answer) -> np.ndarray:
-    """From each level to the nearer of its neighbours, which the same grid gives well if close."""
-    job, energy = _plain(job), np.asarray(answer.measured.root.energy)
-    size = len(energy)
-    inputs = job.inputs.pick(np.tile(np.arange(size), 2))
-    steps = np.repeat([-1, 1], size)
-    inputs = inputs._replace(given=job.observable.next_level(inputs.given, steps))
-    if not job.inputs.varied:
-        inputs = inputs._replace(wave=job.inputs.wave)
-    n = jax.tree.leaves(inputs.given)[0]
-    others = solve(
-        job._replace(elements=elements_of(index_argument("n", n)), inputs=inputs),
-        options._replace(tol=None, grid=answer.grid, throw=False),
-    )
-    found = np.where(others.ok, others.values.energy, np.inf)
-    return abs(found.reshape(2, size) - energy).min(0)
-
-
-def _shares(answer: Answer, gaps: np.ndarray, tol: float) -> list[float]:
-    """The shares of `tol` to try, from the least; none if the levels are far enough apart."""
-    ok, error, relative = map(
-        np.asarray, (answer.ok, answer.errors.energy, answer.measured.relative)
-    )
-    apart = gaps * relative / error
-    close = ok & ((error > _MIXING * tol * gaps) | (apart < max(_STEERED, _MIXING * tol)))
-    if not close.any():
-        return []
-    # Few values of the share make few kernels to compile.
-    least = max(10 ** np.floor(np.log10(_MIXING * apart[close].min())), _SHARPEST / tol)
-    return [float(share) for share in least * _RETREAT ** np.arange(3) if share < 1]
-
-
-def solve_levels(job: Job, options: Options) -> Answer:
-    """As `solve`, on a finer grid if derivatives need one. The observable has a field `share`."""
-    chosen = options.grid is None and options.tol is not None and job.domain.concrete
-    if not (chosen and (job.domain.traced or in_jax(job.inputs))) or 0 in job.elements.shape:
-        return solve(job, options)
-    assert options.tol is not None
-    # A fit is to note one grid for each call, and a user to see each warning once.
-    with fitting_mode.noting(), muted():
-        answer = solve(_plain(job), options)
-        for share in _shares(answer, _gaps(job, options, answer), options.tol):
-            finer = job._replace(observable=replace(job.observable, share=share))
-            other = solve(_plain(finer), options._replace(throw=False))
-            if np.array_equal(other.ok, answer.ok):
-                job = finer
-                break
-    return solve(job._replace(levels=np.asarray(answer.values.energy)[answer.ok]), options)
+    return spectrum.counts(below[None], _MARGINAL)[0], status

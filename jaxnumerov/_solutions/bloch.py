@@ -18,7 +18,8 @@ from .._driver.sampling import Samples
 from .._equation.waves import PartialWave, State
 from .._plan.needs import WAVE_DEPTH
 from .._propagators.collocation import Collocation
-from .._roots.monodromy import Band, Label, band_energy, locate_band
+from .._roots.monodromy import BandSpectrum, Label, band_energy
+from .._roots.spectrum import Level, locate
 from .._special.gauss import NODES
 from .curve import Values, in_order, interpolate
 from .pieces import Pieces, cut
@@ -41,7 +42,7 @@ class Bloch(NamedTuple):
 
     samples: Samples
     label: Label
-    band: Band
+    band: Level
     ok: Array
 
 
@@ -66,9 +67,9 @@ def _cyclic(equation: Collocation, energy: Array, phase: Array) -> Array:
     return xp.concatenate([xp.concatenate([x + 0j for x in row], axis=2) for row in rows], axis=1)
 
 
-def _null_vectors(equation: Collocation, band: Band, label: Label) -> tuple[Array, Array]:
+def _null_vectors(equation: Collocation, band: Level, label: Label) -> tuple[Array, Array]:
     """Two columns y, and dA/dE times them: the state, and that of a partner if there is one."""
-    scale = abs(band.energy) + band.spread
+    scale = band.scale
     energy = band.energy + scale * xp.where(band.partner == 0, 8 * EPS, _SHIFT)
     matrix = _cyclic(equation, energy, label.phase)
     rate = _cyclic(equation, energy + _DIFFERENCE * scale, label.phase) - matrix
@@ -96,7 +97,8 @@ def _states(pieces: Pieces, elements: Any) -> tuple[Values, Array, Array]:
     """Each state with unit norm, its energy, and whether it was found."""
     (label, near), equation = elements, _equation(pieces)
     fixed, known = stop_gradient((equation, label))
-    band = locate_band(fixed, known, near, 16 * EPS, _UNRESOLVED, np.array(_SURE))
+    spectrum = BandSpectrum(fixed, known.phase)
+    band = locate(spectrum, known.n, near, 16 * EPS, np.array(_SURE), _UNRESOLVED)
     energy, (y, sources) = (
         band_energy(_equation, pieces, label, band),
         _null_vectors(fixed, band, known),

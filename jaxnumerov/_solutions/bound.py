@@ -31,7 +31,8 @@ from .._propagators.chain import joined
 from .._propagators.chain.links import wedge
 from .._propagators.collocation import Collocation
 from .._propagators.sectors import by_panel
-from .._roots.levels import Box, Level, counting_phase, locate
+from .._roots.levels import Box, BoxSpectrum, counting_phase
+from .._roots.spectrum import Level, locate
 from .._special.gauss import NODES
 from .curve import Values, interpolate, values_of
 from .pieces import cut
@@ -209,7 +210,7 @@ def _polished(shared: Any, wave: PartialWave, n: Array, level: Level) -> tuple[L
     def polish(carry: tuple[Level, Array, Array, Any]) -> tuple[Level, Array, Array, Any]:
         level, _, tilt, rounds = carry
         boxed = partial(_boxed, shared, wave, tilt)
-        level = locate(boxed, n, level, 16 * EPS)
+        level = locate(BoxSpectrum(boxed, False), n, level, 16 * EPS)
         scale = abs(level.energy) + level.spread
         angle = counting_phase(
             boxed(2), level.energy + np.array([[-1], [1]]) * _UNRESOLVED * scale

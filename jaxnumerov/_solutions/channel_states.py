@@ -15,14 +15,14 @@ from .._boundaries.ends import Origin
 from .._boundaries.ends.decaying import LEAST_BINDING
 from .._core.arrays import EPS, Array, xp
 from .._core.control import scan, stop_gradient
-from .._core.linear import diagonal, diagonal_of, solve
+from .._core.linear import diagonal, diagonal_of
 from .._driver.batching import Load, over_elements
 from .._equation.elements import equation_at
 from .._plan.panels import Panels
-from .._propagators.channels import chain
 from .._propagators.channels import links as method
 from .._propagators.channels.system import Samples, System
-from .._roots.channel_levels import Level, bordered, bound_sweeps, level_energy, locate, range_of
+from .._roots.channel_levels import ChannelSpectrum, level_energy
+from .._roots.spectrum import Level, locate
 from .._special import gauss
 from .curve import Values, in_order
 
@@ -104,19 +104,10 @@ def _within(system: System, energy: Array, u: Array, du: Array) -> tuple[Array, 
 def _states(shared: Any, elements: Any) -> tuple[Values, Array, Array]:
     """Each state with unit norm, as (elements, N, …); its energy; and whether it was found."""
     (system, panels), (n, near) = shared, elements
-    level = locate(stop_gradient(system), n, stop_gradient(near), 16 * EPS)
-    energy = level_energy(system, level)
-    sweeps = bound_sweeps(system, system.tables(), energy)
-    vector = solve(bordered(sweeps, level), level.vector[..., None])[..., 0]
-    vector, last = vector * sweeps.scale[level.edge, np.arange(len(n))], len(sweeps.links)
-    left = chain.traced_back(sweeps.links, sweeps.left, level.edge, vector)[:-1]
-    right = chain.traced_back(
-        method.mirrored(sweeps.links)[::-1], sweeps.right[::-1], last - level.edge, vector
-    )[:0:-1]
-    # The edge's own value starts the first sector on its right.
-    on_left = (np.arange(last)[:, None] < level.edge)[..., None]
-    ratio = xp.where(on_left[..., None], sweeps.left[:-1], -sweeps.right[:-1])
-    u = xp.where(on_left, left, right)
+    level = locate(ChannelSpectrum(stop_gradient(system)), n, stop_gradient(near), 16 * EPS)
+    energy = level_energy(system, n, level)
+    # The value at an edge starts the sector on its right.
+    u, ratio = (x[:-1] for x in ChannelSpectrum(system).match(n, energy).solution())
     du = (u[..., None, :] @ ratio)[..., 0, :]
     inner, edges = _within(system, energy, u, du)
     inner, edges = inner.transpose(2, 3, 0, 1), edges.transpose(1, 2, 0)
@@ -126,7 +117,7 @@ def _states(shared: Any, elements: Any) -> tuple[Values, Array, Array]:
         np.arange(len(n)), xp.argmax(abs(main) > _LOBE * abs(main).max(1, keepdims=True), axis=1)
     ]
     power = (system.channels.l + 1.0) * (system.left is Origin) + xp.zeros_like(edges[..., 0])
-    values = Values(inner, edges * (np.arange(last) + (system.left is Origin) > 0), power)
+    values = Values(inner, edges * (np.arange(len(u)) + (system.left is Origin) > 0), power)
     return values.times(xp.sign(lobe) * weights.sum(1) ** -0.5), level.energy, level.status == 0
 
 
@@ -141,7 +132,7 @@ def solve_states(kept: Kept) -> tuple[Panels, Values, Array]:
     values, energy, found = over_elements(_states, (system, panels), (n, level), load)
     close = (
         abs(energy[:, None] - energy)
-        <= _CLOSE * abs(energy - range_of(stop_gradient(system)).bottom).max()
+        <= _CLOSE * abs(energy - ChannelSpectrum(stop_gradient(system)).bottom).max()
     )
     values = in_order(values, panels.weights.T, n, close)
     return panels, values, kept.ok & found

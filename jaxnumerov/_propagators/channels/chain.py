@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._core.arrays import Array, in_jax, xp
 from ..._core.control import scan
-from ..._core.linear import diagonal_of, eigenvalues, solve
+from ..._core.linear import solve, transposed
 
 
 def _carried(links: Array, ratio: Array) -> tuple[Array, Array]:
@@ -20,6 +20,11 @@ def _carried(links: Array, ratio: Array) -> tuple[Array, Array]:
     size = ratio.shape[-1]
     both = links[..., :size, :] + ratio @ links[..., size:, :]
     return both[..., :size], both[..., size:]
+
+
+def _values(links: Array, ratio: Array) -> Array:
+    """F alone."""
+    return _carried(links[..., : ratio.shape[-1]], ratio)[0]
 
 
 def _typed(links: Array, start: Array) -> Array:
@@ -38,32 +43,37 @@ def at_edges(links: Array, start: Array) -> Array:
     return xp.concatenate([start[None], rest])
 
 
-def _negatives(matrix: Array) -> Array:
-    """How many eigenvalues are negative. By Gershgorin's theorem, a dominant diagonal tells."""
-    if in_jax(matrix):
-        return (eigenvalues(matrix) < 0).sum(-1)
-    own, sizes = diagonal_of(matrix), np.abs(matrix)
-    count = (own < 0).sum(-1)
-    unclear = ~(4 * abs(own) > sizes.sum(-1) + sizes.sum(-2)).all(-1)
-    count[unclear] = (eigenvalues(matrix[unclear]) < 0).sum(-1)
-    return count
+def negatives(matrix: Array) -> Array:
+    """How many eigenvalues of a symmetric matrix are negative.
+
+    By Sylvester's law of inertia, as many pivots are negative in its factorisation L·D·Lᵀ.
+    """
+
+    def eliminate(rest: Array, _: Array) -> tuple[Array, Array]:
+        pivot = xp.where(rest[0, 0] == 0, 1e-150, rest[0, 0])
+        rest = rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / pivot)
+        # A compiled loop must keep its shapes.
+        return xp.pad(rest, [(0, 1), (0, 1), (0, 0)]) if in_jax(rest) else rest, pivot < 0
+
+    size = matrix.shape[-1]
+    stack = xp.moveaxis(matrix.reshape(-1, size, size), 0, -1).copy()
+    return scan(eliminate, stack, np.arange(size))[1].sum(0).reshape(matrix.shape[:-2])
 
 
 def zeros_passed(links: Array, ratios: Array) -> Array:
     """How often det u has vanished up to each edge, if no sector spans half a wavelength.
 
     With B the part of a link that takes u′ to u, F·B⁻¹ is symmetric, and each of its negative
-    eigenvalues is one zero (Johnson, J. Chem. Phys. 69, 4678, 1978).
+    eigenvalues is one zero (Johnson, J. Chem. Phys. 69, 4678, 1978). Bᵀ·F has as many.
     """
-    size = ratios.shape[-1]
-    across, values = links[..., size:, :size], _carried(links, ratios[:-1])[0]
-    passed = _negatives(solve(across.swapaxes(-1, -2), values.swapaxes(-1, -2)))
+    across = links[..., ratios.shape[-1] :, : ratios.shape[-1]]
+    passed = negatives(transposed(across) @ _values(links, ratios[:-1]))
     return xp.cumsum(xp.concatenate([0 * passed[:1], passed]), axis=0)
 
 
 def traced_back(links: Array, ratios: Array, edge: Array, vector: Array) -> Array:
     """(edges, elements, N) the solution that is `vector` at each one's `edge`, and 0 beyond."""
-    values, index = _carried(links, ratios[:-1])[0].swapaxes(-1, -2), xp.arange(len(ratios))
+    values, index = transposed(_values(links, ratios[:-1])), xp.arange(len(ratios))
     sources = xp.where((index[:, None] == edge)[..., None], vector, 0)
 
     def back(u: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:

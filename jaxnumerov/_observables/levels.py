@@ -1,0 +1,227 @@
+"""Levels and their count as observables, written once on a `Spectrum`.
+
+One channel, coupled channels and bands differ in the spectrum that they make of a sampled problem,
+and in what they ask of the grid.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._boundaries.domain import Domain
+from .._boundaries.mapped import functions_of
+from .._core.arrays import Array, xp
+from .._core.control import stop_gradient
+from .._core.linear import diagonal_of
+from .._core.roots import implicit
+from .._core.status import VISIBLE, Status, flag
+from .._driver.channel_observable import CoupledObservable
+from .._driver.observable import Accuracy, Given, Observable, Outcome
+from .._driver.sampling import System
+from .._equation import evaluate
+from .._equation.elements import values_at
+from .._equation.waves import PartialWave
+from .._plan.adiabatic import CoupledProfile
+from .._plan.needs import Needs
+from .._plan.profile import Profile
+from .._roots.channel_levels import DEGENERATE, ChannelSpectrum, level_energy
+from .._roots.levels import Box, BoxSpectrum
+from .._roots.spectrum import Level, Spectrum, count, locate
+
+#: The check of a level may stop this many times further from its root than the first search.
+_CHECK_LEEWAY = 12.0
+#: A grid follows a state through this many e-folds, which serves its wavefunction too.
+_DEPTH = 30.0
+#: The least split that tells coupled levels apart, which is left for a thousand sectors' round-off.
+_LEAST_SPLIT = 1e-11
+#: Coupled channels choose their start at an origin before the levels are known, for a wave of this
+#: many radians in the interval. That is about the most that the sectors of a search can hold.
+_RADIANS = 1e3
+
+
+class Energy(NamedTuple):
+    energy: Any
+
+
+@dataclass(frozen=True)
+class Levels(Observable[Given, Energy]):
+    #: The share of the tolerance that the energies have to meet.
+    share: float = 1.0
+
+    @abstractmethod
+    def energy_of(self, system: Any, wave: PartialWave, given: Given, level: Level) -> Array:
+        """That of a `level` that has been found, with its derivatives."""
+
+    def is_single(self, root: Level) -> Array:
+        return root.partner == 0
+
+    def evaluate(
+        self, system: Any, wave: PartialWave, given: Given, root: Level, accuracy: Accuracy
+    ) -> Outcome[Energy]:
+        """The error must also be less than the binding, or else the level may not be there."""
+        bound = xp.where(root.binding > 0, root.binding / accuracy.tol, np.inf)
+        scale = xp.fmin(self.share * root.scale, xp.where(xp.isinf(root.binding), np.inf, bound))
+        return Outcome(
+            Energy(self.energy_of(system, wave, given, root)),
+            Energy(scale),
+            root.status,
+            noise=16 * xp.where(scale > 0, root.scale / scale, 1),
+            doubt=flag(root.shift > xp.maximum(VISIBLE, accuracy.tol), Status.TRUNCATED),
+        )
+
+
+class Number(NamedTuple):
+    states: Any
+
+
+@dataclass(frozen=True)
+class Count(Observable[Array, Number]):
+    bound = counts = True
+
+    @abstractmethod
+    def spectrum(self, system: Any, wave: PartialWave) -> Spectrum: ...
+
+    def evaluate(
+        self, system: Any, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
+    ) -> Outcome[Number]:
+        states, status = count(self.spectrum(stop_gradient(system), wave), given)
+        return Outcome(Number(1.0 * states), Number(1.0), status)
+
+
+def _box(system: System, wave: PartialWave) -> Box:
+    return Box(system.equation(wave), system.left, system.right, wave)
+
+
+def _mismatch(energy: Array, args: tuple[System, PartialWave]) -> Array:
+    return _box(*args).mismatch(energy)
+
+
+def _threshold(profile: Profile) -> float:
+    domain, limits = profile.domain, [np.inf]
+    for end, boundary in zip(domain.ends, domain.boundaries, strict=True):
+        layer = boundary.layer
+        if boundary.kind.continuum or (
+            layer and not layer.conditioned and np.isfinite(layer.shift)
+        ):
+            v = evaluate(domain.uniform(float(end)).potential, end.reshape(1))[0]
+            limits.append(
+                float(v - (domain.coulomb or 0.0) / (end or 1)) + (layer.shift if layer else 0)
+            )
+    return float(min(limits))
+
+
+def _surface_levels(domain: Domain) -> list[float]:
+    """Roughly those of the states that cling to an end with a condition."""
+    found = []
+    for i, boundary in enumerate(domain.boundaries):
+        if (condition := boundary.condition) is not None and not boundary.layer:
+            (a, b), place = condition, domain.ends[i] + (1e-9 - 2e-9 * i) * np.ptp(domain.core())
+            (v, kinetic, weight) = (evaluate(f, place.reshape(1))[0] for f in functions_of(domain))
+            if a * b * (1 - 2 * i) > 0:
+                found.append(float((v - (a / b) ** 2 / kinetic) / weight))
+    return found
+
+
+@dataclass(frozen=True)
+class BoxLevels(Levels[Array]):
+    bound, sweeps, footprint = True, 12, 4.0
+
+    def needs(self, profile: Profile, wave: PartialWave, given: Array) -> Needs:
+        n, l, top = np.asarray(given), wave.orders(), _threshold(profile)
+        lowest = profile.wkb_energy(n.min() - 0.9, l.min(), top)
+        highest = profile.wkb_energy(1.05 * n.max(), l.max(), top)
+        energies = np.append(np.linspace(lowest, highest, 3), _surface_levels(profile.domain))
+        leeway = self.share * (2 + n.max() / 4)
+        return Needs(energies, l, self.ends_of(profile.domain), depth=_DEPTH, leeway=leeway)
+
+    def search(
+        self,
+        system: System,
+        wave: PartialWave,
+        given: Array,
+        near: Level | None,
+        accuracy: Accuracy,
+        judged: bool,
+    ) -> Level:
+        rtol = self.share * accuracy.rtol * xp.where(system.left.site.checking, _CHECK_LEEWAY, 1)
+        spectrum = BoxSpectrum(lambda copies: _box(system, wave.tiled(copies)), judged)
+        return locate(spectrum, given, near, rtol, accuracy.tol if judged else None)
+
+    def energy_of(self, system: System, wave: PartialWave, given: Array, level: Level) -> Array:
+        energy = implicit(_mismatch, level.energy, (system, wave))
+        return system.right.exact_level(wave, energy, level.steplike)
+
+
+@dataclass(frozen=True)
+class BoxCount(Count):
+    sweeps, footprint = 2, 4.0
+
+    def needs(self, profile: Profile, wave: PartialWave, given: Array) -> Needs:
+        energies = np.minimum(given, _threshold(profile))
+        return Needs(energies, wave.orders(), self.ends_of(profile.domain))
+
+    def spectrum(self, system: System, wave: PartialWave) -> Spectrum:
+        return BoxSpectrum(lambda copies: _box(system, wave.tiled(copies)), False)
+
+
+def _lowest_threshold(profile: CoupledProfile) -> float:
+    channels, end = profile.channels, np.asarray(profile.domain.ends[1]).reshape(1)
+    limits = diagonal_of(channels.potential(values_at(profile.whole, end)))[0] + channels.thresholds
+    return float((limits if channels.coulomb is None else limits - channels.coulomb / end).min())
+
+
+@dataclass(frozen=True)
+class ChannelLevels(Levels[Array], CoupledObservable[Array, Energy]):
+    stores = bound = True
+
+    @property
+    def _split(self) -> float:
+        return max(self.share * DEGENERATE, _LEAST_SPLIT)
+
+    def typical(self, domain: Domain, given: Any) -> np.ndarray:
+        assert domain.channels is not None
+        low, high = domain.core()
+        fastest = domain.kinetic * (_RADIANS / (high - low)) ** 2 / self.share
+        return np.asarray(domain.channels.thresholds.min() + fastest).reshape(1)
+
+    def needs(self, profile: Any, wave: PartialWave, given: Array) -> Needs:
+        n, top = np.asarray(given), _lowest_threshold(profile)
+        highest, reach = (
+            profile.wkb_energy(x, 0, top) for x in (1.05 * n.max(), 1.1 * n.max() + 1)
+        )
+        lowest = min(float((profile.q + 0.25 / profile.x**2).min() / profile.strength), highest)
+        energies = np.linspace(lowest, highest, 4)
+        return Needs(
+            energies, np.zeros(1), (), depth=_DEPTH, leeway=self.share, reach=reach, dense=True
+        )
+
+    def search(
+        self,
+        system: Any,
+        wave: PartialWave,
+        given: Array,
+        near: Level | None,
+        accuracy: Accuracy,
+        judged: bool,
+    ) -> Level:
+        spectrum, rtol = ChannelSpectrum(system, judged, self._split), self.share * accuracy.rtol
+        return locate(spectrum, given, near, rtol, accuracy.tol if judged else None)
+
+    def energy_of(self, system: Any, wave: PartialWave, given: Array, level: Level) -> Array:
+        return level_energy(system, given, level, self._split)
+
+
+@dataclass(frozen=True)
+class ChannelCount(Count, CoupledObservable[Array, Number]):
+    stores = True
+
+    def typical(self, domain: Domain, given: Any) -> np.ndarray:
+        return ChannelLevels().typical(domain, given)
+
+    def needs(self, profile: Any, wave: PartialWave, given: Array) -> Needs:
+        return Needs(np.minimum(given, _lowest_threshold(profile)), np.zeros(1), (), dense=True)
+
+    def spectrum(self, system: Any, wave: PartialWave) -> Spectrum:
+        return ChannelSpectrum(system)
