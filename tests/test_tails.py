@@ -1,7 +1,10 @@
 """Tails and ends that follow no simple law, and what following them costs."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize, special
 from scipy.linalg import block_diag
 
 import jaxnumerov as jn
@@ -88,3 +91,54 @@ def test_a_medium_that_falls_to_zero():
 def test_an_endless_count_names_the_inverse_square():
     with pytest.raises(jn.SolveError, match="inverse square below the critical"):
         jn.count_states(jn.Radial(lambda r: -1.26 / r**2, r_min=1.0))
+
+
+def test_overtones_of_a_black_hole():
+    """Leaver's values. Towards the horizon, the formula has a branch cut across every ray."""
+
+    def regge_wheeler(x):
+        r = 2 + 2 * special.wrightomega(x / 2 - 1)
+        return (1 - 2 / r) * (6 / r**2 - 6 / r**3)
+
+    right = np.array([0.3467109969 - 0.2739148753j, 0.3010534546 - 0.4782769832j])
+    found = jn.poles(jn.Line(regge_wheeler), right.round(2) ** 2, tol=1e-7)
+    close(found.energy, right**2, rtol=1e-7)
+
+
+def test_a_series_for_an_exponential_tail_has_the_derivative_by_its_rate():
+    """An overtone of the barrier 5/cosh²(ax), in a formula that drops imaginary parts."""
+
+    def found(a):
+        barrier = jn.Line(lambda x: 5 / jnp.cosh(a * jnp.real(x)) ** 2)
+        return jn.poles(barrier, (2.2 - 1.5j) ** 2, tol=1e-7).energy
+
+    def right(a):
+        return (jnp.sqrt(5 - a * a / 4) - 1.5j * a) ** 2
+
+    (value, slope), (exact, its_slope) = (jax.jvp(f, (1.0,), (1.0,)) for f in (found, right))
+    close(value, exact, rtol=1e-7)
+    close(slope, its_slope, rtol=1e-4)
+
+
+def test_a_well_with_two_masses_in_a_field():
+    """Airy's functions in the three layers, with u and kinetic·u′ continuous."""
+    inner, outer, field = 0.0380998 / 0.067, 0.0380998 / 0.092, 0.02
+
+    def airy(x, energy, kinetic, step):
+        """Columns for Ai and Bi, and rows for u and kinetic·u′."""
+        scale = (field / kinetic) ** (1 / 3)
+        ai, dai, bi, dbi = special.airy(-scale * (x + (energy - step) / field))
+        return np.array([[ai, bi], [-kinetic * scale * dai, -kinetic * scale * dbi]])
+
+    def mismatch(energy):
+        left = airy(-5, energy, outer, 0.25)[:, 0]
+        right = airy(5, energy, outer, 0.25) @ [1j, 1]
+        u = airy(5, energy, inner, 0) @ np.linalg.solve(airy(-5, energy, inner, 0), left)
+        return u[1] / u[0] - right[1] / right[0]
+
+    well = jn.Line(
+        lambda x: np.where(abs(x) < 5, 0, 0.25) - field * x,
+        kinetic=lambda x: np.where(abs(x) < 5, inner, outer),
+        breakpoints=[-5, 5],
+    )
+    close(jn.poles(well, 0.007).energy, optimize.newton(mismatch, 0.005 + 0j, tol=1e-14), rtol=1e-9)

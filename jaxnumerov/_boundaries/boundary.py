@@ -68,6 +68,8 @@ class Ray(NamedTuple):
     angles: tuple[float, float]
     #: Distances along the ray.
     edges: tuple[float, ...]
+    #: If V itself cannot go there, the rate of the series of exponentials that stands for it.
+    rate: float = 0.0
 
 
 class Contour(NamedTuple):

@@ -137,7 +137,7 @@ def require_scattering(domain: Domain, tail: Asymptote) -> None:
         raise tail.refuse(f"its limit {tail.limit:.3g} is complex")
 
 
-def _settled(domain: Domain, sign: int) -> Domain:
+def settled(domain: Domain, sign: int) -> Domain:
     """The line as waves see it far out on one side, where kinetic and weight are constants."""
     if domain.medium is None:
         return domain
@@ -216,7 +216,7 @@ def for_waves(energy: np.ndarray, l: np.ndarray, tol: float, poles: bool = False
     energy, least, most = energy[np.isfinite(energy)], l.min(), l.max()
 
     def plan(posed: Domain, sign: int) -> Cut:
-        domain, highest = _settled(posed, sign), np.real(energy).max(initial=-np.inf)
+        domain, highest = settled(posed, sign), np.real(energy).max(initial=-np.inf)
         tail = tail_of(domain, sign)
         if tail.confining and not domain.radial and energy.size:
             return cut_at(domain, tail, Span(_decayed(domain, tail, tail.values, highest).near))

@@ -5,7 +5,9 @@ cannot be cut off. A ray needs V to be analytic between itself and the real axis
 is the test: integrals of V around that triangle must vanish.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -13,8 +15,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from .._core.arrays import Array
 from .._equation import evaluate
 from .._special.gauss import NODES, POINTS, TO_LEGENDRE, WEIGHTS
-from .asymptote import NoLimit, asymptote, sampled_side
+from . import exponentials
+from .asymptote import NoLimit, any_asymptote, asymptote, sampled_side
 from .boundary import Ray, Rays
+from .cuts import settled
 from .domain import Domain
 from .following import changes_at, with_changes
 
@@ -32,6 +36,9 @@ _GROWTH = 6.0
 _STEADY = 0.5
 #: A feature changes V this much faster than any of so many samples before it, and by that of k².
 _SUDDEN, _WINDOW, _FAINT = 1.5, 20, 1e-13
+#: A tail is continued by a series if the wave's square grows at this share of the rate at which the
+#: tail falls. The series starts within that many e-folds of it.
+_OUTGROWN, _MOST_FOLDS = 0.7, 16
 _RADIANS, _MOST_PANELS, _MOST_RADIANS = 2.0, 2000, 1e5
 
 _Function = Callable[[np.ndarray], Array]
@@ -78,7 +85,8 @@ def _limit(domain: Domain, sign: int, guess: np.ndarray) -> tuple[complex, bool]
     """V's limit on one side, which may be ±∞; and whether its tail needs a ray."""
     side = (sign + 1) // 2
     if not domain.infinite[side]:
-        return complex(evaluate(domain.potential, domain.ends[side].reshape(1))[0]), False
+        end = domain.ends[side]
+        return complex(evaluate(domain.uniform(float(end)).potential, end.reshape(1))[0]), False
     try:
         tail = asymptote(domain, sign)
     except NoLimit:
@@ -128,7 +136,7 @@ def _ray(
     def potential(d: np.ndarray) -> np.ndarray:
         return np.asarray(evaluate(domain.potential, sign * d)) / domain.kinetic
 
-    def q(d: np.ndarray) -> np.ndarray:
+    def q(potential: _Function, d: np.ndarray) -> np.ndarray:
         return _tried(potential, d) + l * (l + 1) / d**2 - guess[:, None] / domain.kinetic
 
     d, values = sampled_side(domain, sign)
@@ -147,32 +155,46 @@ def _ray(
         return None
     k = np.sqrt(guess - limit) if np.isfinite(limit) else k
     lowest = float(np.angle(k[leaving]).min(initial=0))
-    for angle in sorted({min(_TURN - lowest, most) for most in _STEEPEST}, reverse=True):
+    angles = sorted({min(_TURN - lowest, most) for most in _STEEPEST}, reverse=True)
+    angles = [angle for angle in angles if angle + lowest > _LEAST_TURN]
+
+    def along(function: _Function, start: float, angle: float, rate: float = 0.0) -> Ray | None:
         flatter = angle - (angle + lowest) / 5
-        for start in (first * 1.4**i for i in range(TRIES * (angle + lowest > _LEAST_TURN))):
-            if (edges := _edges(q, potential, start, flatter)) is None:
-                continue
-            # Where V falls without end, k² turns with the ray, and must stay on its own sheet.
-            turned = np.unwrap(np.angle(-q(start + edges * np.exp(1j * angle))[leaving]))
-            if (turned < 3).all() and is_analytic(potential, start, edges[-1], angle):
-                return Ray(float(start), (angle, flatter), tuple(edges.tolist()))
-    return None
+        if (edges := _edges(partial(q, function), function, start, flatter)) is None:
+            return None
+        # Where V falls without end, k² turns with the ray, and must stay on its own sheet.
+        turned = np.unwrap(np.angle(-q(function, start + edges * np.exp(1j * angle))[leaving]))
+        sound = (turned < 3).all() and (rate or is_analytic(function, start, edges[-1], angle))
+        return Ray(float(start), (angle, flatter), tuple(edges.tolist()), rate) if sound else None
+
+    def candidates() -> Iterator[Ray | None]:
+        for angle, i in product(angles, range(TRIES)):
+            yield along(potential, first * 1.4**i, angle)
+        # A series is less exact than V itself, so it serves only a wave that outgrows the tail.
+        rate = exponentials.rate_of(potential, any_asymptote(domain, sign))
+        if angles and -2 * np.imag(k).min() > _OUTGROWN * rate * domain.kinetic**0.5 > 0:
+            for start in first + np.arange(_MOST_FOLDS) / rate:
+                if exponentials.meets(potential, start, rate):
+                    yield along(exponentials.series(potential, start, rate), start, angles[0], rate)
+
+    return next(filter(None, candidates()), None)
 
 
 def plan(domain: Domain, guess: np.ndarray, l: float) -> Rays | None:
     """For a `domain` without derivatives. A side is None if the real axis has to serve there."""
     guess = guess[np.isfinite(guess)]
-    if domain.medium or not guess.size:
+    if not guess.size:
         return None
     # A large batch is planned by its extremes.
     keys = (np.real(guess), np.imag(guess), np.angle(guess))
     guess = np.unique([guess[pick(key)] for key in keys for pick in (np.argmin, np.argmax)])
-    left = (np.inf, False) if domain.radial else _limit(domain, -1, guess)
-    sides = [left, _limit(domain, 1, guess)]
+    far = [settled(domain, 2 * i - 1) if domain.infinite[i] else domain for i in (0, 1)]
+    left = (np.inf, False) if domain.radial else _limit(far[0], -1, guess)
+    sides = [left, _limit(far[1], 1, guess)]
     is_open = [np.real(guess) > np.real(limit) for limit, _ in sides]
     neither = ~(is_open[0] | is_open[1]) & (np.imag(guess) < 0)
     first, second = (
-        _ray(domain, sign, guess, l, limit, own | neither) if wanted else None
-        for sign, (limit, wanted), own in zip((-1, 1), sides, is_open, strict=True)
+        _ray(far[i], 2 * i - 1, guess, l, limit, is_open[i] | neither) if wanted else None
+        for i, (limit, wanted) in enumerate(sides)
     )
     return (first, second) if first or second else None

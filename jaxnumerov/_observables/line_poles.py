@@ -160,7 +160,9 @@ def _width(system: System, energy: Array, k: Array) -> Array:
     ends = [end.site.coefficients(0) for end in (system.left, system.right)]
     k = xp.stack(
         [
-            1j * end.state(PartialWave(), energy).du if isinstance(end, Scaled) else k[i]
+            1j * end.state(PartialWave(), energy).du * system.kinetic / ends[i][1]
+            if isinstance(end, Scaled)
+            else k[i]
             for i, end in enumerate((system.left, system.right))
         ]
     )

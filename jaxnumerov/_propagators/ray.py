@@ -12,6 +12,7 @@ from .._boundaries.boundary import Rays
 from .._boundaries.cut_off import CutOff
 from .._boundaries.domain import Domain
 from .._boundaries.ends import End
+from .._boundaries.exponentials import TERMS, series
 from .._core.arrays import Array, record, xp
 from .._core.control import stop_gradient
 from .._core.status import Status, flag
@@ -30,26 +31,26 @@ class Scaled(End):
     and the width of each panel and V in it. The panels run from far out towards the end.
     """
 
-    def _ray(self) -> tuple[Panels, Array]:
+    def _ray(self) -> tuple[Panels, Sampled]:
+        """Any medium has levelled off, so the equation is divided by its weight."""
         assert self.site.condition is not None
         own = xp.where(self.site.checking, self.site.condition[1], self.site.condition[0])
         low, width = stop_gradient((own[:, 0], own[:, 1]))
-        return Panels(low, width, xp.ones_like(xp.real(low))), own[:, 2:]
+        _, kinetic, weight = self.site.coefficients(0)
+        sampled = Sampled(own[:, 2:].ravel() / weight, None, xp.asarray(kinetic / weight))
+        return Panels(low, width, xp.ones_like(xp.real(low))), sampled
 
     def _far_out(self, energy: Array) -> tuple[Array, Array]:
         """k², and the u′/u that decays along the ray."""
-        (panels, potential), (energy, kinetic) = stop_gradient(
-            (self._ray(), (energy, self.site.kinetic))
-        )
-        square, width = (energy - potential[0, 0]) / kinetic, panels.width[0]
+        (panels, sampled), energy = stop_gradient((self._ray(), energy))
+        square, width = (energy - sampled.potential[0]) / sampled.kinetic, panels.width[0]
         return square, xp.sqrt(-square * width**2) / width
 
     def slope(self, wave: PartialWave, energy: Array) -> Array:
-        """du/dx over u at the end."""
-        (panels, potential), start = self._ray(), self._far_out(energy)[1]
-        equation = Collocation.on(panels, Sampled(potential.ravel(), None, self.site.kinetic), wave)
+        """du/dx over u at the end, with the factor of kinetic that a state has in a medium."""
+        equation, start = Collocation.on(*self._ray(), wave), self._far_out(energy)[1]
         u, du, _ = shoot(equation.at(energy), State(xp.ones_like(start), start))
-        return du / u
+        return du / u * (self.site.coefficients(0)[1] / self.site.kinetic)
 
     def _outward(self) -> Array:
         return -xp.sign(xp.real(self._ray()[0].width[0]))
@@ -82,9 +83,17 @@ def condition_at(domain: Domain, side: int) -> Array | None:
     function = (
         domain.potential.function if isinstance(domain.potential, CutOff) else domain.potential
     )
-    turns = np.exp(1j * np.array(ray.angles))[:, None]
-    edges = (2 * side - 1) * (ray.start + turns * np.array(ray.edges[::-1]))
+    sign, turns = 2 * side - 1, np.exp(1j * np.array(ray.angles))[:, None]
+    edges = sign * (ray.start + turns * np.array(ray.edges[::-1]))
     low, width = edges[:, :-1, None], np.diff(edges)[..., None]
     points = low + width * POINTS
-    values = values_at(function, points.ravel(), domain.traced)
+
+    def potential(d: np.ndarray) -> Array:
+        return values_at(function, sign * d, domain.traced)
+
+    if ray.rate:
+        both = (series(potential, ray.start, ray.rate, TERMS - i) for i in (0, 1))
+        values = xp.stack([f(sign * x.ravel()) for f, x in zip(both, points, strict=True)])
+    else:
+        values = potential(sign * points.ravel())
     return xp.concatenate([low, width, values.reshape(points.shape)], axis=-1)

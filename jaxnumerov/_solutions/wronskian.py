@@ -98,7 +98,7 @@ def transit(system: System, wave: PartialWave, energy: Array) -> Array:
     assert system.panels is not None
     equation = Collocation.on(system.panels, system.at_panels, wave)
     # The imaginary part rounds off the turning points.
-    radians = xp.sqrt(_ROUNDED * 1j - xp.real(equation.z(energy)))
-    return (
-        system.panels.used[:, None] * (WEIGHTS @ (0.5j / radians).swapaxes(0, 1)) * equation.weight
-    )
+    give = 1.0 if equation.give is None else equation.give
+    radians = xp.sqrt(_ROUNDED * 1j - give * xp.real(equation.z(energy)))
+    rates = 0.5j * give * equation.weight / radians
+    return system.panels.used[:, None] * (WEIGHTS @ rates.swapaxes(0, 1))
