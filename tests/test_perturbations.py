@@ -142,6 +142,23 @@ def test_a_power_that_the_wave_meets_only_beyond_the_cut_is_nan():
         assert np.isnan(jax.jacfwd(lambda q: phase(q, grid).delta)(0.0))
 
 
+def test_partial_waves_reach_as_far_as_the_change_does():
+    """A Yukawa term outlasts the small well, by which alone a sum would end at l = 7."""
+
+    def section(q, **options):
+        problem = jn.Radial(lambda r: q * jnp.exp(-r) / r - 20 * jnp.exp(-((4 * r) ** 2)), 25.0)
+        return jn.elastic(problem, 4.0, 0.4, method="cpm", **options)
+
+    def slope(**options):
+        return jax.jacfwd(lambda q: section(q, **options).differential)(0.0)
+
+    up, down = (section(q, tol=1e-12).differential for q in (1e-4, -1e-4))
+    close(slope(), (up - down) / 2e-4, rtol=1e-6)
+    carried = jax.jacfwd(lambda q: ((x := section(q, l_max=12)).total, x.grid), has_aux=True)
+    with pytest.warns(jn.SolveWarning, match="on the given grid"):
+        assert np.isnan(slope(grid=carried(0.0)[1]))
+
+
 def test_the_slope_in_l_at_its_least_value():
     """In a plane, the oscillator's ground state is 2l + 3 with l = |m| - ½."""
     close(jax.grad(rotating)(-0.5, "pl4"), 2.0, rtol=1e-6)

@@ -109,7 +109,8 @@ def failed(
             wave = wave._replace(l=wave.l + abs(step) * moving[-1])
         if single is not None:
             given = observable.next_level(given, levels)
-        return solver._replace(domain=own).measure(grid, Inputs(wave, given), tol, measured.root)
+        other = solver._replace(domain=own, observable=observable.for_neighbour())
+        return other.measure(grid, Inputs(wave, given), tol, measured.root)
 
     def passes(name: str, other: Measured, step: Array) -> Array:
         scale, value, error, moved, new = (

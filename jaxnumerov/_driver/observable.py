@@ -62,6 +62,10 @@ class Observable(ABC, Generic[Given, Values]):
         """For levels: which have their own derivative, and not the mean of a degenerate set."""
         return None
 
+    def for_neighbour(self) -> "Observable":
+        """What the check of derivatives solves. A sum counts its last term as an error there."""
+        return self
+
     def next_level(self, given: Any, step: Array) -> Given:
         """For levels: the inputs with n a `step` higher. Level -1 stands for level 1."""
         return abs(given + step)

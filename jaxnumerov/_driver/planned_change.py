@@ -1,5 +1,7 @@
 """The change in V that a chosen grid is planned for, beside V itself."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._boundaries.domain import Domain
@@ -7,18 +9,29 @@ from .._boundaries.probes import FAINTEST, Presence, Probes, per_size
 from .._boundaries.softening import Softening
 from .._equation.change import generic
 from .._plan.needs import Needs
-from .._plan.profile import PlannedChange, Profile
+from .._plan.profile import PlannedChange
 from .unseen import interior
 
 
-def planned_change(domain: Domain, profile: Profile, needs: Needs) -> PlannedChange | None:
+def radian_of_change(
+    domain: Domain, energy: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray] | None:
+    """δV/kinetic as a function of r, at the size that turns an s wave by a radian."""
+    if domain.change is None or not domain.change.parameters or not np.size(energy):
+        return None
+    change = planned_change(domain, np.zeros(0), Needs(np.ravel(energy), np.zeros(1)))
+    return change and change.in_q
+
+
+def planned_change(domain: Domain, surveyed: np.ndarray, needs: Needs) -> PlannedChange | None:
     """A sum of all directions in which V changes, for a `domain` without derivatives.
 
     Each has the size that turns the wave by a radian. A grid that follows this sum within `tol`
-    then has a wide margin for every derivative, whatever the units of the parameters.
+    then has a wide margin for every derivative, whatever the units of the parameters. It is
+    probed at the places where V has been `surveyed`, too.
     """
     posed, places = domain.as_posed(), np.asarray(interior(domain))
-    places = np.union1d(places, np.clip(profile.x * profile.length, places[0], places[-1]))
+    places = np.union1d(places, np.clip(surveyed, places[0], places[-1]))
     probes = Probes.of(posed, domain.position(places))
     energy = domain.absolute(np.real(needs.energies).max())
     presence = Presence.of(posed, probes, energy, needs.l.min(), needs.open_ends)

@@ -146,7 +146,7 @@ def _chooser(
             # WKB may be far off near a threshold, and a change that grows outward shows that.
             reach = max(needs.reach, needs.energies.max())
             needs = needs._replace(energies=np.quantile(job.levels, [0, 0.5, 1]), reach=reach)
-        change = planned_change(solver.domain, profile, needs)
+        change = planned_change(solver.domain, profile.x * profile.length, needs)
         profile = solver.observable.profile(solver.domain, tol, *inputs, change)
     # A change in l is one in an inverse square, which is singular at the origin.
     profile.regular &= l is None

@@ -1,7 +1,7 @@
 """Elastic cross sections for spin 0 and spin ½, from the S-matrix of each partial wave."""
 
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -72,7 +72,13 @@ class _Values(NamedTuple):
 
 @dataclass(frozen=True)
 class _SMatrix(Observable[Scattering, _Values]):
+    #: The last l, unless the user chose it; and whether its S - 1 counts as an error.
+    last: int | None = None
+    ending: bool = False
     sweeps = 2
+
+    def for_neighbour(self) -> "_SMatrix":
+        return replace(self, ending=self.last is not None)
 
     def needs(self, profile: Profile, wave: PartialWave, given: Scattering) -> Needs:
         return Needs(np.asarray(given.energy), wave.orders())
@@ -83,11 +89,11 @@ class _SMatrix(Observable[Scattering, _Values]):
         equation, (outer, beyond) = system.equation(wave), given.waves(system, wave)
         energy, status = within_reach(equation, given.energy)
         state = shoot(equation.at(energy), system.left.state(wave, energy)._replace(zeros=None))
-        values, status = (
-            _Values(match(state, outer).s_matrix),
-            first(beyond, system.left.status(wave, energy), status),
-        )
-        return Outcome(values, _Values(1.0), status, noise(system, outer))
+        s_matrix = match(state, outer).s_matrix
+        if self.ending:
+            s_matrix = xp.where(system.left.site.checking & (wave.l == self.last), 1, s_matrix)
+        status = first(beyond, system.left.status(wave, energy), status)
+        return Outcome(_Values(s_matrix), _Values(1.0), status, noise(system, outer))
 
 
 def checked_angles(angles: ArrayLike) -> Array:
@@ -165,7 +171,7 @@ def _check_sum(
     warn_if_cut_short(rests, ok, "l_max", given, tol)
 
 
-def _partial_waves(domain: Domain, energies: Argument, last: int) -> Job:
+def _partial_waves(domain: Domain, energies: Argument, last: int, given: bool) -> Job:
     """The elements (energy, l, j), where j has one value without a spin-orbit term."""
     l = np.arange(last + 1.0)[:, None]
     spin = 0 * l if domain.spin_orbit is None else np.hstack([l / 2, -(l + 1) / 2 * (l > 0)])
@@ -175,9 +181,11 @@ def _partial_waves(domain: Domain, energies: Argument, last: int) -> Job:
     )
     elements = elements_of(energy, Argument("l·s", spin, spin, FINE))
     wave = PartialWave(elements.flat(l), None if domain.spin_orbit is None else elements.flat(spin))
-    given = scattering_inputs(domain, wave, elements.flat(energy.safe))
-    unseen = boundaries.unseen_phase(domain, wave, given.energy)
-    return Job(_SMatrix(), domain, elements, Inputs(wave, given), {"_l_max": last}, unseen)
+    inputs = Inputs(wave, scattering_inputs(domain, wave, elements.flat(energy.safe)))
+    unseen = boundaries.unseen_phase(domain, wave, inputs.given.energy)
+    return Job(
+        _SMatrix(None if given else last), domain, elements, inputs, {"_l_max": last}, unseen
+    )
 
 
 @lenient
@@ -220,7 +228,7 @@ def elastic(
     if domain.concrete and on_host(flat):
         what = f"The cross sections at {flat.size} energies and {theta.size} angles"
         require_memory(6 * flat.size * theta.size, what)
-    job = _partial_waves(domain, energies, _l_max(domain, flat, l_max, options))
+    job = _partial_waves(domain, energies, _l_max(domain, flat, l_max, options), l_max is not None)
     answer = solve(job, options._replace(throw=False))
     s_matrix = answer.values.s_matrix.reshape(answer.shape)
     answer = Answer(

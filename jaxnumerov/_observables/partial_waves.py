@@ -7,7 +7,8 @@ import numpy as np
 from .._boundaries.domain import Domain
 from .._core.arrays import Array, peek, square_modulus, xp
 from .._core.control import jit, scan
-from .._core.status import warn
+from .._core.status import MAX_L, warn
+from .._driver.planned_change import radian_of_change
 from .._equation import evaluate
 from .._special.standing import coulomb_phases
 
@@ -20,6 +21,9 @@ LAST_WAVES = 4
 ROUND_OFF = 1e-14
 #: A sum that the solver ended by itself is not blamed for an S - 1 below the default `tol`.
 _NEGLIGIBLE = 1e-9
+#: In units of `tol`, the last phase of a change in V that turns the s wave by a radian. A
+#: derivative may err by 1,000.
+_FOR_DERIVATIVES = 10.0
 
 
 def last_wave(domain: Domain, energy: Array, tol: float) -> int:
@@ -50,10 +54,19 @@ def last_wave(domain: Domain, energy: Array, tol: float) -> int:
     # F² falls off inside the turning point as the WKB penetrability.
     inside = np.minimum(rho / (l + 0.5), 1)
     density = np.exp(-(2 * l + 1) * (np.arccosh(1 / inside) - np.sqrt(1 - inside**2)))
-    rate = np.minimum(size / kinetic, 1e6 * k * k + 1e4 / r**2) / k
-    bound = np.trapezoid(rate * density, r) * np.cbrt(l[:, 0] + 1) + density[:, 0] * (start > 0)
-    needed = np.flatnonzero(bound > tol / 20)
-    return max(int(l[min(needed[-1] + 1, len(l) - 1), 0]) if needed.size else 0, 2)
+
+    def first_below(size: np.ndarray, allowed: float, wall: bool) -> int:
+        rate = np.minimum(size / kinetic, 1e6 * k * k + 1e4 / r**2) / k
+        bound = np.trapezoid(rate * density, r) * np.cbrt(l[:, 0] + 1) + density[:, 0] * wall
+        needed = np.flatnonzero(bound > allowed)
+        return int(l[min(needed[-1] + 1, len(l) - 1), 0]) if needed.size else 0
+
+    last = max(first_below(size, tol / 20, start > 0), 2)
+    if change := radian_of_change(plain, np.asarray(energy)):
+        # A change that would take too many waves is left to the check, which makes it NaN.
+        wanted = first_below(abs(change(r)) * kinetic, _FOR_DERIVATIVES * tol, False)
+        last = max(last, wanted if wanted <= MAX_L else 0)
+    return last
 
 
 def noise_in(errors: np.ndarray, given: bool) -> np.ndarray:

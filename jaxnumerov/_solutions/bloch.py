@@ -98,7 +98,9 @@ def _states(pieces: Pieces, elements: Any) -> tuple[Values, Array, Array]:
     (label, near), equation = elements, _equation(pieces)
     fixed, known = stop_gradient((equation, label))
     spectrum = BandSpectrum(fixed, known.phase)
-    band = locate(spectrum, known.n, near, 16 * EPS, np.array(_SURE), _UNRESOLVED)
+    # Round-off is that of V, also for a level that happens to lie near 0.
+    sure = _SURE * xp.maximum(abs(spectrum.bottom) / near.scale, 1)
+    band = locate(spectrum, known.n, near, 16 * EPS, sure, _UNRESOLVED)
     energy, (y, sources) = (
         band_energy(_equation, pieces, label, band),
         _null_vectors(fixed, band, known),
