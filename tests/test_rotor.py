@@ -6,7 +6,7 @@ from sympy.physics import wigner
 
 import jaxnumerov as jn
 from experiments.problems import atom_and_rotor
-from jaxnumerov._special.wigner import clebsch_gordan, six_j
+from jaxnumerov._special.wigner import clebsch_gordan, percival_seaton
 from jaxnumerov.potentials import ChargedSphere, Gaussian
 
 from .support import close
@@ -15,18 +15,26 @@ from .test_coupled import CASES
 COSINES, WEIGHTS = np.polynomial.legendre.leggauss(60)
 
 
-def test_symbols():
-    rng = np.random.default_rng(0)
-    for a, b, c, d, e, f in rng.integers(0, 7, (300, 6)).tolist():
-        close(six_j(a, b, c, d, e, f), float(wigner.wigner_6j(a, b, c, d, e, f)), atol=1e-15)
-        p, q = d - 3, e - 3
-        close(
-            clebsch_gordan(a, p, b, q, c),
-            float(wigner.clebsch_gordan(a, b, c, p, q, p + q)),
-            atol=1e-15,
-        )
+def test_clebsch_gordan_coefficients():
+    cases = np.random.default_rng(0).integers(0, 7, (100, 4)).tolist()
+    for j, l, total, m in [*cases, (6, 900, 902, 5), (30, 45, 20, 21), (40, 90, 130, 3)]:
+        right = [wigner.clebsch_gordan(j, l, total, p, m - 3 - p, m - 3) for p in range(-j, j + 1)]
+        close(clebsch_gordan(j, np.array(l), np.array(total), m - 3), np.double(right), atol=1e-15)
+
+
+@pytest.mark.parametrize("total", [0, 3, 900])
+def test_the_elements_of_legendre_polynomials_are_those_of_six_j_symbols(total):
+    def right(order, j, l, other_j, other_l):
+        size = ((2 * j + 1) * (2 * other_j + 1) * (2 * l + 1) * (2 * other_l + 1)) ** 0.5
+        first = wigner.wigner_3j(j, order, other_j, 0, 0, 0) * (-1) ** (j + other_j + total)
+        second = wigner.wigner_3j(l, order, other_l, 0, 0, 0)
+        return size * float(first * second * wigner.wigner_6j(j, l, total, other_l, other_j, order))
+
+    basis = [(j, l) for j in (0, 1, 4) for l in range(abs(total - j), total + j + 1, 2)]
+    spins, l = np.array(basis).T
+    found = percival_seaton([1, 2, 3], spins, l[None], np.array([total]))[:, 0]
     close(
-        six_j(4, 900, 902, 900, 6, 2), float(wigner.wigner_6j(4, 900, 902, 900, 6, 2)), rtol=1e-14
+        found, [[[right(n, *a, *b) for a in basis] for b in basis] for n in (1, 2, 3)], atol=1e-15
     )
 
 
@@ -132,3 +140,77 @@ def test_gradient_by_a_deformation_and_a_level():
     start, steps = np.array([1.0, 0.5]), 1e-4 * np.eye(2)
     gradient = jax.jit(jax.grad(value), static_argnums=1)(start, solve(start).grid)
     close(gradient, [(value(start + h) - value(start - h)) / 2e-4 for h in steps], rtol=1e-6)
+
+
+def collision(levels=2):
+    """The first example of MOLSCAT, in Å and cm⁻¹."""
+    terms = {
+        0: lambda r: 50 * ((3.5 / r) ** 12 - 2 * (3.5 / r) ** 6),
+        2: lambda r: -10 * (3.5 / r) ** 6,
+    }
+    kinetic = jn.units.kinetic(20.0, length="angstrom", energy="cm-1")
+    return jn.Rotor(
+        terms, {j: 30.0 * j * (j + 1) for j in range(0, 2 * levels, 2)}, kinetic=kinetic
+    )
+
+
+def test_a_fast_collision_on_default_ends():
+    """MOLSCAT's cross section. Most J are interpolated, and each agrees with its own solve."""
+    result = jn.inelastic(collision(), 1250.0, initial=[0], tol=1e-5)
+    close(result.cross_sections[1], [0.3233675], rtol=1e-5)
+    for total in (0, 1, 301, 457, result.J_max - 1):
+        own = jn.s_matrix(collision().channels(total), 1250.0, tol=1e-7).s_matrix
+        close(result.s_matrix(total), own, atol=1e-5)
+    with pytest.raises(ValueError, match="none of the initial"):
+        result.s_matrix(4, parity=-1)
+    with pytest.raises(ValueError, match="larger J_max"):
+        result.s_matrix(result.J_max + 1)
+
+
+@pytest.mark.slow
+def test_interpolation_steps_over_no_orbiting_resonance():
+    """On a narrow level behind the centrifugal barrier, S at one J is far from its neighbours'."""
+    block = collision().channels(23)
+    pole = jn.poles(block, 6.0, tol=1e-8)
+    energy = float(pole.energy.real)
+    result = jn.inelastic(collision(), energy, initial=[0], tol=1e-5)
+    # A grid that remembers another last J serves every J up to this one.
+    every = jn.inelastic(collision(), energy, initial=[0], tol=1e-5, J_max=70, grid=result.grid)
+    assert pole.width < 1e-4
+    close(*([x.s_matrix(J)[0, 0] for J in range(71)] for x in (result, every)), atol=1e-5)
+    close(result.s_matrix(23), jn.s_matrix(block, energy, tol=1e-6).s_matrix, atol=1e-5)
+
+
+def test_initial_levels_are_the_last_axis():
+    rotor = jn.Rotor([Gaussian(-3 - 0.4j, 1.0), Gaussian(1.5, 0.9)], {0: 0, 1: 0.3, 2: 0.9}, 6.5)
+    whole = jn.inelastic(rotor, [2.0, 3.1], tol=1e-6)
+    part = jn.inelastic(rotor, [2.0, 3.1], np.arccos(COSINES), initial=[2, 1], tol=1e-6)
+    close(part.cross_sections, whole.cross_sections[..., [2, 1]], rtol=1e-5)
+    close(part.reaction, whole.reaction[..., [2, 1]], rtol=1e-5)
+    close(2 * np.pi * part.differential @ WEIGHTS, part.cross_sections[..., 1], rtol=1e-9)
+    close(whole.s_matrix(1, 1), jn.s_matrix(rotor.channels(1, 1), [2.0, 3.1]).s_matrix, atol=1e-6)
+    with pytest.raises(ValueError, match="initial has j = 3"):
+        jn.inelastic(rotor, 2.0, initial=[3])
+
+
+@pytest.mark.slow
+def test_coulomb_excitation_ends_by_itself():
+    """Far below the barrier, the first order is an integral of r⁻³ over two Coulomb waves."""
+    import mpmath
+
+    def term(r):
+        return 1e-3 * np.minimum(r, 1) ** 2 / np.maximum(r, 1) ** 3
+
+    rotor = jn.Rotor({0: ChargedSphere(8.0, 1.0), 2: term}, {0: 0.0, 2: 0.5}, breakpoints=[1.0])
+    result = jn.inelastic(rotor, 1.0, 2.0, initial=[0], tol=1e-7)
+    longer = jn.inelastic(rotor, 1.0, 2.0, initial=[0], tol=1e-7, J_max=2 * result.J_max)
+    close(result.cross_sections[1], longer.cross_sections[1], rtol=1e-6)
+    close(result.differential, longer.differential, rtol=1e-4)
+
+    def wave(l, k, r):
+        return np.array([float(mpmath.coulombf(l, 4 / k, k * x)) for x in r]) / k**0.5
+
+    r = np.linspace(1, 400, 1600)
+    fading = special.erfc((r - 250) / 40) / 2
+    element = integrate.simpson(wave(0, 1, r) * wave(2, 0.5**0.5, r) * term(r) * fading, x=r)
+    close(abs(result.s_matrix(0)[1, 0]), 2 * abs(element) / 5**0.5, rtol=2e-3)

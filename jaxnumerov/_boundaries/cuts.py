@@ -19,13 +19,14 @@ from .asymptote import PER_OCTAVE, Asymptote, NoLimit, any_asymptote, asymptote,
 from .boundary import Cut
 from .domain import Domain
 from .following import with_changes
-from .tails import Wells, decay_depth, limits_of, tail_at, tail_of
+from .tails import Wells, decay_depth, limits_of, tail_at, tail_of, with_higher_waves
 
 #: The share of `tol` for a power, and for a fast tail, where more room is cheap.
 _SLOW_SHARE, _FAST_SHARE = 1 / 30, 1e-3
 #: The e-folds through which a level decays up to `near`, and up to `far`. The second serves the
-#: wavefunctions of one channel. Closed channels make every length costly, and go without it.
-_NEAR_DEPTH, _FAR_DEPTH = 60.0, 300.0
+#: wavefunctions of one channel. Closed channels make every length costly, and go no further than
+#: their mesh follows a state.
+_NEAR_DEPTH, _FAR_DEPTH, _COUPLED_DEPTH = 60.0, 300.0, 30.0
 #: A tail of more radians than this is crossed in sectors. A centrifugal term asks for many more.
 _LONG, _LONGER_WITH_L = 1000.0, 100.0
 #: Up to `near`, round-off and the Coulomb functions allow at most this many radians.
@@ -34,6 +35,9 @@ _MOST_RADIANS = 2e5
 _FURTHEST, _REMOTE = 2.0**60, 2.0**36
 #: Below this fraction of a limit other than 0, the rest of V is continued by a series.
 _DROWNED = 1e-5
+#: A length is the difference between r and u/u′ at the cut. The check's cut lies where round-off in
+#: that is at most this share of `tol`, and the result's has about ten times as much.
+_ROUNDED_SHARE = 1e-2
 #: Over more e-folds than this, a growing wave leaves no digits of a pole.
 _MOST_GROWTH = 30.0
 #: A level that is known closely may still rise by this share of its binding energy.
@@ -54,6 +58,8 @@ class Span(NamedTuple):
     #: Where the solution has died away, if it does.
     far: float = 0.0
     widest_core: float = np.inf
+    #: For waves: how many times further than the check the result follows a power, with no fold.
+    further: float = 4.0
 
 
 def _least_core(domain: Domain) -> float:
@@ -92,7 +98,7 @@ def cut_at(domain: Domain, tail: Asymptote, span: Span, folded: bool = False) ->
         raise tail.refuse("it does not settle within the range of floats")
     near = min(near, _FURTHEST * core)
     core = near if near < 1.5 * core else core
-    further = 2 if folded else 4 if slow and not span.far else 1.25
+    further = 2 if folded else span.further if slow and not span.far else 1.25
     far = max(near * further, min(span.far, _FURTHEST * core))
     stop = far * (1 + folded)
     # The limit is read where the rest is lost in round-off, also in integrals over the tail.
@@ -121,8 +127,9 @@ def cut_at(domain: Domain, tail: Asymptote, span: Span, folded: bool = False) ->
 def _decayed(domain: Domain, tail: Asymptote, curve: np.ndarray, energy: float) -> Span:
     """Where a solution at `energy` has died away under a `curve`, beyond its last turning point."""
     depth = decay_depth(tail.distance, (np.real(curve) - energy) / domain.kinetic)
-    near = tail.beyond(depth < _NEAR_DEPTH)
-    return Span(near, far=near if domain.channels else tail.beyond(depth < _FAR_DEPTH))
+    if domain.channels is not None:
+        return Span(near := tail.beyond(depth < _COUPLED_DEPTH), far=near)
+    return Span(tail.beyond(depth < _NEAR_DEPTH), far=tail.beyond(depth < _FAR_DEPTH))
 
 
 def require_scattering(domain: Domain, tail: Asymptote) -> None:
@@ -176,6 +183,10 @@ def _folds(domain: Domain, tail: Asymptote) -> bool:
     return tail.smooth and domain.spin_orbit is None
 
 
+def _most_radians(tol: float) -> float:
+    return float(np.clip(tol / (32 * EPS), 3e3, _MOST_RADIANS))
+
+
 def _span_of_waves(
     domain: Domain,
     tail: Asymptote,
@@ -184,13 +195,18 @@ def _span_of_waves(
     l: float,
     tol: float,
     poles: bool,
+    folded: bool,
 ) -> Span:
     """The tail beyond d turns a wave by about d·V/(k·kinetic). The channels open at `limits`."""
-    l = l if domain.channels is None else float(domain.channels.l.max())
+    l, further = l if domain.channels is None else float(domain.channels.l.max()), 4.0
     kinetic, slowest, fastest = float(domain.kinetic), abs(k).min(), abs(k).max()
     rho, strength = slowest * tail.distance, tail.size * tail.distance**2 / kinetic
     error = strength / rho
-    if _folds(domain, tail):
+    if domain.channels is not None and tail.smooth and not poles:
+        # Every length is costly here. So the phase has its true factor, and the result goes on
+        # only until a third of it is left, which the difference from the check still covers.
+        error, further = error / (2 * (tail.power - 1)), max(3 ** (1 / (tail.power - 1)), 1.25)
+    if folded:
         # Folding keeps the eikonal phase, and the next orders are smaller by this much.
         eta = tail.charge / (2 * kinetic * slowest) or 1.0 * tail.moving_charge
         second = (10 if eta else 0.3) * strength + 0.3 * (l * l + 1) + eta**2
@@ -204,11 +220,11 @@ def _span_of_waves(
     error = np.minimum(error, tail.felt * tail.distance**2 / kinetic / rho)
     near = tail.beyond(error > tol * (_SLOW_SHARE if tail.power < np.inf else _FAST_SHARE))
     if tail.power < np.inf:
-        near = min(near, np.clip(tol / (32 * EPS), 3e3, _MOST_RADIANS) / fastest)
+        near = min(near, _most_radians(tol) / fastest)
     elif poles:
         growth = np.exp(np.minimum(-2 * np.imag(k).min() * tail.distance, 600))
         near = min(max(near, tail.beyond(error * growth > tol**2)), 4 * near)
-    return Span(near, 1 / fastest, widest_core=_LONG / fastest)
+    return Span(near, 1 / fastest, widest_core=_LONG / fastest, further=further)
 
 
 def for_waves(energy: np.ndarray, l: np.ndarray, tol: float, poles: bool = False) -> Planner:
@@ -231,8 +247,16 @@ def for_waves(energy: np.ndarray, l: np.ndarray, tol: float, poles: bool = False
             return cut_at(domain, tail, Span(0.0))
         tail = tail_at(domain, tail, limits, highest)
         tail = with_changes(posed, tail, highest, partial(require_scattering, domain), least)
-        span = _span_of_waves(domain, tail, limits, k, most, tol, poles)
-        cut = cut_at(domain, tail, span, _folds(domain, tail))
+        span_for, folded = (
+            partial(_span_of_waves, domain, tail, limits, k, most, tol, poles),
+            _folds(domain, tail),
+        )
+        cut = cut_at(domain, tail, span_for(folded), folded)
+        if folded and domain.channels is not None and not poles:
+            # A fold lengthens the range by itself, and gains little where l is large.
+            bare = span_for(False)
+            if bare.near * abs(k).max() < 0.99 * _most_radians(tol):
+                cut = min(cut, cut_at(domain, tail, bare), key=lambda x: x.edges[-1])
         if own.power < np.inf and -2 * np.imag(k).min() * cut.far > _MOST_GROWTH:
             raise tail.refuse(
                 "the wave of so broad a pole grows faster than V falls, and V cannot be continued "
@@ -282,27 +306,36 @@ def _span_of_length(domain: Domain, tail: Asymptote, tol: float, folded: bool) -
         change = change * np.maximum(d / (length + 1e-300), 1) ** 2
     # Only one channel has an effective range, which needs the smaller share.
     share = _FAST_SHARE if domain.channels is None else _SLOW_SHARE
-    return Span(tail.beyond(change * growth > share * tol * length), _natural(domain, tail) / 16)
+    near = tail.beyond(change * growth > share * tol * length)
+    if domain.channels is not None and tail.power <= 3:
+        near = min(near, _ROUNDED_SHARE * tol * length / EPS)
+    return Span(near, _natural(domain, tail) / 16)
 
 
 def for_length(tol: float, channel: int) -> Planner:
     def plan(domain: Domain, sign: int) -> Cut:
-        _require_length(domain, own := tail_of(domain, sign))
+        own = tail_of(domain, sign)
+        limits = np.real(limits_of(domain, own))
+        energy = limits[0, channel]
+        tail = tail_at(domain, own, limits, energy)
+        if domain.channels is not None and own.power == 3:
+            tail, between = with_higher_waves(domain, tail, limits, energy)
+            _require_length(domain, between._replace(charge=own.charge))
+        else:
+            _require_length(domain, own)
 
         def require(change: Asymptote) -> None:
             if change.charge and not own.charge:
                 raise change.refuse("a scattering length is not smooth in a charge at 0")
             _require_length(domain, change._replace(charge=own.charge))
 
-        limits = np.real(limits_of(domain, own))
-        energy = limits[0, channel]
-        tail = with_changes(domain, tail_at(domain, own, limits, energy), energy, require)
+        tail = with_changes(domain, tail, energy, require)
         # Round-off in r - a grows with the range, so a slow tail is folded in. That would not keep
         # the effective range of one channel.
-        folded = domain.channels is not None and tail.smooth and not tail.charge
+        folded = domain.channels is not None and tail.smooth and not tail.charge and tail.power > 3
         span = _span_of_length(domain, tail, tol, folded)
         if (k := _open_waves(domain, limits, energy[None], False)).size:
-            waves = _span_of_waves(domain, tail, limits, k, 0, tol, False)
+            waves = _span_of_waves(domain, tail, limits, k, 0, tol, False, _folds(domain, tail))
             span = span._replace(near=max(span.near, waves.near))
         return cut_at(domain, tail, span, folded)._replace(at_threshold=folded)
 

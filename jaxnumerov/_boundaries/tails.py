@@ -10,8 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.linear import eigenvalues
+from .._equation.coupling import Channels
 from .._equation.elements import equation_at, in_parts, one_channel
-from .asymptote import PER_OCTAVE, Asymptote, any_asymptote, sampled_positions, sampled_side
+from .asymptote import (
+    PER_OCTAVE,
+    Asymptote,
+    any_asymptote,
+    classified,
+    sampled_positions,
+    sampled_side,
+)
 from .domain import Domain
 
 #: Channels mix where r²·V/kinetic lies between these. Below, V binds nothing. Above, a solution
@@ -19,8 +27,24 @@ from .domain import Domain
 _MIXING = 1e-2, 1e12
 #: A V without a limit is taken to stay above its least value in this many of the last samples.
 _LAST_SAMPLES = 8 * PER_OCTAVE
+#: An element that should vanish may be left with this share of the others, by round-off.
+_ROUNDED = 1e-13
 #: What stands for a wall, and for a formula that overflows where it does not matter.
 _HUGE = 1e300
+
+
+def _by_terms(domain: Domain, channels: Channels, tail: Asymptote) -> Asymptote:
+    """A power `tail` with the size that its terms add up to, which is a closer bound on V."""
+    if channels.matrices is None:
+        return tail
+    rows = np.asarray(domain.potential(tail.distance))
+    terms = [classified(1, tail.distance, row, True) for row in rows if not np.isnan(row).any()]
+    if len(terms) < len(rows) or min(x.power for x in terms) != tail.power:
+        return tail
+    norms = np.asarray(abs(channels.matrices)).sum(-1).max((1, 2))
+    return tail._replace(
+        size=sum(x.size * norm for x, norm in zip(terms, norms, strict=True) if norm)
+    )
 
 
 def tail_of(domain: Domain, sign: int = 1, among: np.ndarray | bool = True) -> Asymptote:
@@ -28,7 +52,8 @@ def tail_of(domain: Domain, sign: int = 1, among: np.ndarray | bool = True) -> A
     if (channels := domain.channels) is None:
         return any_asymptote(domain, sign)
     tail = any_asymptote(one_channel(domain, channels.mixture() * among), sign)
-    return tail._replace(size=tail.size * 2 * channels.size**0.5)
+    tail = tail._replace(size=tail.size * 2 * channels.size**0.5)
+    return _by_terms(domain, channels, tail) if among is True and tail.smooth else tail
 
 
 def limits_of(domain: Domain, tail: Asymptote) -> np.ndarray:
@@ -98,6 +123,24 @@ def tail_at(domain: Domain, tail: Asymptote, limits: np.ndarray, energy: float) 
     closed = np.real(limits) > energy
     gap = np.real(limits)[closed].min(initial=np.inf) - energy
     return with_closed(domain, tail, closed, gap - tail.size - abs(tail.charge) / tail.distance)
+
+
+def with_higher_waves(
+    domain: Domain, tail: Asymptote, limits: np.ndarray, energy: float
+) -> tuple[Asymptote, Asymptote]:
+    """`tail` as the s waves at a threshold of this `energy` feel it; and that between those alone.
+
+    Any other channel acts on them in second order, across its gap or its centrifugal term. So a
+    dipolar r⁻³, which has no element between s waves, leaves them a scattering length.
+    """
+    assert (channels := domain.channels) is not None
+    others = (limits != energy) | (channels.l > 0)
+    between = tail_of(domain, 1, ~others[:, :, None] & ~others[:, None, :])
+    if between.size[-1] < _ROUNDED * tail.size[-1]:
+        between = between._replace(power=max(between.power, 4))
+    barriers = domain.kinetic * channels.l * (channels.l + 1) / tail.distance[:, None, None] ** 2
+    gaps = np.where(others, abs(limits - energy) + barriers, np.inf).min((1, 2))
+    return with_closed(domain, tail, others, gaps - tail.size), between
 
 
 def _curves(domain: Domain, sign: int, tail: Asymptote) -> tuple[np.ndarray, np.ndarray]:

@@ -24,6 +24,8 @@ from .observable import Given, Observable, Values
 
 #: The numbers that the elements of a piece hold, and the most that a search may store.
 _PIECE, _MOST_STORED = 2**21, 2**28
+#: Those of a search, each piece of which makes all the tables anew.
+_SEARCHED = 2**23
 #: A piece of a sweep has at least this many energies, to share the tables that it makes.
 _SHARING = 32
 #: The check of a chosen grid for a search has at least about this many sectors.
@@ -102,4 +104,4 @@ class CoupledObservable(Observable[Given, Values]):
                 0, link, width=max(_PIECE // link, _SHARING if len(domain.channels.l) == 1 else 1)
             )
         _require_storable(domain, sectors)
-        return Load(0, link * sectors, width=max(_PIECE // (link * sectors), 1))
+        return Load(0, link * sectors, width=max(_SEARCHED // (link * sectors), 1))

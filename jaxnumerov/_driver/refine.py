@@ -51,17 +51,16 @@ def _refine(
     grid, full = grids(factor), 0.98 * solver.method.most
     best, planned = (factor, grid, solver.measure(grid, inputs, tol)), grid.steps
     excess = _excess(best[2], target)
-    improving, stalls = excess > 1, 0
+    enough, order = max(solver.method.enough * tol / target, 1), solver.method.order_on(grid)
+    improving, stalls = excess > enough, 0
     overgrown = _OVERGROWN_WITH_TAIL if solver.domain.is_cut else _OVERGROWN
     for _ in range(_ROUNDS):
         if not improving.any() or grid.steps >= full:
             break
         worst, steps = excess[improving].max(), grid.steps
-        growth = (
-            2.0 if np.isinf(worst) else np.clip((1.2 * worst) ** (1 / solver.method.order), 1.05, 8)
-        )
+        growth = 2.0 if np.isinf(worst) else np.clip((1.2 * worst) ** (1 / order), 1.05, 8)
         # After a stall, take enough steps for a tenfold gain.
-        least = 11 ** (1 / solver.method.order) * np.any(stalls * improving)
+        least = 11 ** (1 / order) * np.any(stalls * improving)
         growth = min(max(growth, least), 1.005 * full / steps)
         while (grid := grids(factor := factor * growth)).steps == steps:
             growth = max(growth, 1.02)
@@ -73,7 +72,7 @@ def _refine(
         small = _UNSATURATED if grid.steps > _COSTLY * full else _SETTLED
         settled = (excess * tol < small) | (grid.steps > overgrown * planned)
         stalls = (stalls + 1) * ((excess >= before / growth) & np.isfinite(excess) & settled)
-        improving = (excess > 1) & (stalls < 2)
+        improving = (excess > enough) & (stalls < 2)
         if np.count_nonzero(measured.status) <= np.count_nonzero(best[2].status):
             best = factor, grid, measured
     return best

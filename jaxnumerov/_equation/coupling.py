@@ -53,6 +53,13 @@ class Channels(NamedTuple):
             return values[..., None, :: self.size + 1]
         return xp.tensordot(values, xp.einsum("kbii->kbi", self.matrices), 1)
 
+    def coupling(self, values: Array) -> Array:
+        """(…, blocks, N) a bound on the sum of |V| over each row, without the diagonal."""
+        if self.matrices is None:
+            return abs(self.potential(values)).sum(-1) - abs(self.diagonal(values))
+        rows = abs(self.matrices).sum(-1) - abs(xp.einsum("kbii->kbi", self.matrices))
+        return xp.tensordot(abs(values), rows, 1)
+
     def mixture(self) -> np.ndarray:
         """Weights with which no elements cancel but by chance. The diagonal adds up to 1."""
         index = np.arange(self.l.size * self.size).reshape(-1, self.size, self.size)
@@ -61,9 +68,9 @@ class Channels(NamedTuple):
 
     def shares(self, weights: np.ndarray) -> Array:
         """That of each function in the sum of V's elements with these `weights`."""
-        return (
-            weights.ravel() if self.matrices is None else (self.matrices * weights).sum((1, 2, 3))
-        )
+        if self.matrices is None:
+            return weights.sum(0).ravel()
+        return (self.matrices * weights).sum((1, 2, 3))
 
     def generic_matrices(self) -> np.ndarray:
         """(blocks, N, N) symmetric ones that couple all channels, with eigenvalues of about 1."""
@@ -78,7 +85,8 @@ class Channels(NamedTuple):
 
     def blocks(self, index: Array) -> "Channels":
         def take(x: Array | None, axis: int = 0) -> Any:
-            return None if x is None else xp.take(x, index, axis=axis)
+            # A charge may be the same for all blocks.
+            return x if x is None or x.ndim < 2 else xp.take(x, index, axis=axis)
 
         return Channels(
             take(self.l), take(self.thresholds), take(self.coulomb), take(self.matrices, 1)

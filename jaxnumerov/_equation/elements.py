@@ -43,6 +43,11 @@ def equation_at(channels: Channels, kinetic: Array, r: Array, values: Array) -> 
     return v + diagonal(own), abs(fixed).max((-1, -2))
 
 
+def largest_coupling(w: Array) -> Array:
+    """The largest element off the diagonal of each matrix. It has no derivative."""
+    return (abs(stop_gradient(w)) * (1 - np.eye(w.shape[-1]))).max((-1, -2))
+
+
 def few_blocks(channels: Channels) -> Channels:
     count = len(channels.l)
     spread = (count - 1) * np.linspace(0, 1, min(_BLOCKS, 1 + count // 8)) ** 1.5
@@ -55,11 +60,17 @@ def values_at(equation: Equation, r: np.ndarray) -> np.ndarray:
 
 
 def in_parts(
-    equation: Equation, r: np.ndarray, function: Callable[[np.ndarray, np.ndarray], Any]
+    equation: Equation,
+    r: np.ndarray,
+    function: Callable[[np.ndarray, np.ndarray], Any],
+    matrices: bool = True,
 ) -> np.ndarray:
-    """`function` of radii and of the values there, without holding all their matrices at once."""
-    assert equation.channels is not None
-    step = max(_HELD // (min(len(equation.channels.l), _BLOCKS) * equation.channels.size**2), 1)
+    """`function` of radii and of the values there, without holding all their `matrices` at once."""
+    assert (channels := equation.channels) is not None
+    numbers = min(len(channels.l), _BLOCKS) * channels.size**2
+    step = max(
+        _HELD // (numbers if matrices or channels.matrices is None else len(channels.matrices)), 1
+    )
     parts = np.split(r, np.arange(step, len(r), step))
     return np.concatenate([function(part, values_at(equation, part)) for part in parts])
 
@@ -74,9 +85,8 @@ def one_channel(
     shares = channels.shares(weights)
 
     def potential(r: np.ndarray) -> np.ndarray:
-        return in_parts(
-            equation, path(r), lambda _, values: values[:, shares != 0] @ shares[shares != 0]
-        )
+        used = shares != 0
+        return in_parts(equation, path(r), lambda _, values: values[:, used] @ shares[used], False)
 
     charge = None if channels.coulomb is None else (channels.coulomb * diagonal_of(weights)).sum()
     return replace(equation, potential=potential, channels=None, coulomb=charge)

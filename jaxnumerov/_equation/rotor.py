@@ -2,43 +2,84 @@
 
 import operator
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
 from .._core.arrays import Value, as_float, peek, xp
+from .._core.linear import diagonal
 from .._special.wigner import percival_seaton
 from .coupled import ChannelSystem, Coupled, OnRadii, require_room, whole_numbers
 from .coupling import Channels
 from .functions import Constant, PotentialFunction, as_pytree
 from .problems import Radial, is_zero, scalar
 
-#: The exact sums for Wigner's symbols grow with λ.
+#: The highest λ, beyond which the coefficients have not been tested.
 _HIGHEST_ORDER = 200
 
 
-def basis_of(spins: Iterable[int], total: int, parity: int) -> list[tuple[int, int]]:
-    """Each channel's j and l."""
-    spans = [(j, range(abs(total - j), total + j + 1)) for j in spins]
-    spans = [(j, ls[((-1) ** (j + ls[0]) != parity) :: 2]) for j, ls in spans]
-    require_room(sum(len(ls) for _, ls in spans))
-    return [(j, l) for j, ls in spans for l in ls]
+class Basis(NamedTuple):
+    """The channels (j, l) of several blocks, each of which has one J and one parity.
+
+    A channel keeps its place from one J to the next, so that S is a smooth function of J. A place
+    that a block does not have is filled with a copy of another channel, coupled to nothing.
+    """
+
+    #: (blocks,) J; (blocks, N) the index of each channel's level, or -1, and its l; each level's j.
+    total: np.ndarray
+    level: np.ndarray
+    l: np.ndarray
+    spins: np.ndarray
+
+    @staticmethod
+    def of(spins: Iterable[int], totals: ArrayLike, series: Sequence[int]) -> "Basis":
+        """For each J, a block of each `series`: 0 for the parity (-1)^J, and 1 for the other."""
+        spins, totals = np.array([*spins]), np.reshape(totals, (-1, 1))
+        places = [
+            [
+                (index, shift)
+                for index, j in enumerate(spins.tolist())
+                for shift in range(max(-j, j - 2 * int(totals.max())) + x, j + 1, 2)
+            ]
+            for x in series
+        ]
+        require_room(size := max(map(len, places)))
+        table = np.array([own + [(-1, 0)] * (size - len(own)) for own in places], int)
+        level, shift = table.reshape(len(series), size, 2).transpose(2, 0, 1)
+        l = totals[..., None] + shift
+        level = np.where(l >= abs(totals[..., None] - spins[level]), level, -1)
+        level, l = (x.reshape(len(totals) * len(series), size) for x in (level, l))
+        first = np.take_along_axis(l, (level >= 0).argmax(1)[:, None], 1) if size else l
+        l = np.where(level >= 0, l, np.maximum(first, 0))
+        return Basis(np.repeat(totals, len(series)), level, l, spins)
+
+    def filled(self) -> np.ndarray:
+        """`level`, with that of the copied channel in the empty places."""
+        first = np.take_along_axis(self.level, (self.level >= 0).argmax(1)[:, None], 1)
+        return np.where(self.level >= 0, self.level, np.maximum(first, 0))
+
+    def matrices(self, orders: list[int], series: int = 1) -> np.ndarray:
+        """(terms, blocks, N, N) the elements of each P_λ. Blocks take turns in so many `series`."""
+        result, there = np.zeros((len(orders), *self.l.shape, self.l.shape[1])), self.level >= 0
+        for own in (np.s_[i::series] for i in range(series)):
+            spins = self.spins[np.maximum(self.level[own].max(0), 0)]
+            result[:, own] = percival_seaton(orders, spins, self.l[own], self.total[own])
+        first = there.argmax(1)
+        copied = result[:, np.arange(len(first)), first, first][..., None] * ~there
+        return result * (there[..., None] & there[:, None]) + diagonal(copied)
 
 
-def _matrices(orders: Sequence[int], total: int, basis: list[tuple[int, int]]) -> np.ndarray:
-    """(terms, N, N) the elements of each P_λ."""
-    result, (spins, orbits) = (
-        np.zeros((len(orders), len(basis), len(basis))),
-        np.array(basis).T,
-    )
-    reach = np.maximum(abs(spins[:, None] - spins), abs(orbits[:, None] - orbits))
-    for matrix, order in zip(result, orders, strict=True):
-        for i, k in np.argwhere(np.triu(reach <= order)).tolist():
-            element = percival_seaton(order, *basis[i], *basis[k], total) if order else 1.0
-            matrix[i, k] = matrix[k, i] = element
-    return result
+def one_block(spins: Iterable[int], J: int, parity: int | None) -> tuple[Basis, int]:
+    """The channels of a user's J and parity, and their series."""
+    (total,) = whole_numbers(operator.index(J), "J")
+    if (parity := (-1) ** total if parity is None else parity) not in (1, -1):
+        raise ValueError(f"parity must be 1 or -1, not {parity!r}.")
+    basis = Basis.of(spins, total, [series := int(parity != (-1) ** total)])
+    if not basis.level.size:
+        raise ValueError(f"These levels have no channel with J = {total} and parity {parity}.")
+    return basis, series
 
 
 class Rotor(OnRadii):
@@ -58,8 +99,8 @@ class Rotor(OnRadii):
     terms: dict[int, PotentialFunction]
     levels: dict[int, Value]
     _coulomb: Value | None
-    #: Which level is the lowest.
-    _lowest: int = eqx.field(static=True, repr=False)
+    #: The indices of the levels, from the lowest up.
+    _rising: tuple[int, ...] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -92,7 +133,10 @@ class Rotor(OnRadii):
             Constant(np.zeros(())), r_max, r_min=r_min, kinetic=kinetic, breakpoints=breakpoints
         )
         known: list[Any] = [peek(energy) for energy in self.levels.values()]
-        self._lowest = 0 if any(x is None for x in known) else int(np.argmin(known))
+        order = (
+            range(len(known)) if any(x is None for x in known) else np.argsort(known, kind="stable")
+        )
+        self._rising = tuple(map(int, order))
 
     @property
     def coulomb(self) -> Value:
@@ -108,44 +152,22 @@ class Rotor(OnRadii):
         >>> rotor.channels(6, parity=-1).l.tolist()
         [5, 7]
         """
-        (total,) = whole_numbers(operator.index(J), "J")
-        if (parity := (-1) ** total if parity is None else parity) not in (1, -1):
-            raise ValueError(f"parity must be 1 or -1, not {parity!r}.")
-        if not (basis := basis_of(self.levels, total, parity)):
-            raise ValueError(f"These levels have no channel with J = {total} and parity {parity}.")
+        basis, energies = one_block(self.levels, J, parity)[0], [*self.levels.values()]
         return Coupled(
-            list(zip(_matrices([*self.terms], total, basis), self.terms.values(), strict=True)),
+            list(zip(basis.matrices([*self.terms])[:, 0], self.terms.values(), strict=True)),
             self.r_max,
-            l=[l for _, l in basis],
-            thresholds=[self.levels[j] for j, _ in basis],
+            l=basis.l[0],
+            thresholds=[energies[i] for i in basis.level[0]],
             r_min=self.r_min,
             kinetic=self.kinetic,
             coulomb=self.coulomb,
             breakpoints=self.breakpoints,
         )
 
-    def _system(self, totals: Sequence[int]) -> tuple[ChannelSystem, np.ndarray, np.ndarray]:
-        """A block for each J and parity; the J of each, and the level of each channel.
-
-        Copies of a block's first channel, coupled to nothing, fill it up. Their level is -1.
-        """
-        blocks = [
-            (J, basis)
-            for J in totals
-            for parity in (1, -1)
-            if (basis := basis_of(self.levels, J, parity))
-        ]
-        size, spins = max(len(basis) for _, basis in blocks), list(self.levels)
-        level, l = np.full((len(blocks), size), -1), np.zeros((len(blocks), size))
-        matrices = np.zeros((len(self.terms), len(blocks), size, size))
-        for i, (total, basis) in enumerate(blocks):
-            own, count = _matrices([*self.terms], total, basis), len(basis)
-            matrices[:, i], l[i] = own[:, :1, :1] * np.eye(size), basis[0][1]
-            matrices[:, i, :count, :count], l[i, :count] = own, [x for _, x in basis]
-            level[i, :count] = [spins.index(j) for j, _ in basis]
+    def _system(self, basis: Basis, series: int = 1) -> ChannelSystem:
+        """The blocks of a `basis` that has so many `series`."""
         energies = xp.stack([as_float(x, "a level") for x in self.levels.values()])
-        thresholds = xp.take(energies, np.where(level < 0, level[:, :1], level))
         charge = None if self._coulomb is None else as_float(self._coulomb, "coulomb")
-        channels = Channels(l, thresholds, charge, matrices)
-        system = ChannelSystem(self._radial, tuple(self.terms.values()), channels)
-        return system, np.array([total for total, _ in blocks]), level
+        matrices = basis.matrices([*self.terms], series)
+        channels = Channels(1.0 * basis.l, xp.take(energies, basis.filled()), charge, matrices)
+        return ChannelSystem(self._radial, tuple(self.terms.values()), channels)

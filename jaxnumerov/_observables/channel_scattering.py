@@ -26,13 +26,19 @@ from .._driver.observable import Accuracy, Outcome
 from .._equation.waves import PartialWave
 from .._plan.needs import Needs
 from .._propagators.channels.system import System
+from .smooth_sums import misses
 
 #: With an incoming end, absorption down to this size is within `tol` in proportion to it.
 _SMALLEST = 1e-200
-#: Blocks are swept side by side while their links hold at most this many numbers.
-_SIDE_BY_SIDE = 2**11
+#: Blocks are swept side by side while their matrices hold at most this many numbers: with tables,
+#: which count as three energies at least, and with kicks.
+_SIDE_BY_SIDE, _KICKED_TOGETHER = 2**11, 2**13
 #: A length below this fraction of r_max is round-off in a potential that does not scatter.
 _NO_SCATTERING = 1e-13
+#: Beside a pole or a zero, a length is as good as the problem if it is right to what this relative
+#: change in kinetic does to it. Fitted curves of atoms have about a fifth of that in round-off. It
+#: is measured with a larger nudge, and only for a `tol` below the last of these: it costs a sweep.
+_LAST_DIGITS, _NUDGE, _SHARP = 2e-13, 1e-12, 1e-6
 
 
 class Scattered(NamedTuple):
@@ -57,7 +63,8 @@ def _scattered(system: System, energy: Array) -> tuple[Scattered, Array]:
 def _by_blocks(function: Callable[[System], Any], system: System, energies: int) -> Any:
     """`function` of a few blocks at a time. They are on the first axis of its results."""
     count, size = system.channels.l.shape
-    parts = -(-count // max(_SIDE_BY_SIDE // (size * size * max(energies, 3)), 1))
+    room = _KICKED_TOGETHER / energies if system.kicked else _SIDE_BY_SIDE / max(energies, 3)
+    parts = -(-count // max(int(room) // (size * size), 1))
     if parts == 1:
         return function(system)
     rows = np.minimum(np.arange(parts * -(-count // parts)), count - 1).reshape(parts, -1)
@@ -76,19 +83,39 @@ def _by_blocks(function: Callable[[System], Any], system: System, energies: int)
 
 @dataclass(frozen=True)
 class Scattering(CoupledObservable[Array, Scattered]):
+    #: The J of a rotor's blocks, if the error is to include that of interpolating between them.
+    totals: tuple[int, ...] | None = None
+    #: For each of the last blocks, the channels whose amplitudes a sum has taken to have ended; and
+    #: whether their S - δ counts as an error.
+    ended: tuple[tuple[bool, ...], ...] = ()
+    ending: bool = False
+
+    def for_neighbour(self) -> "Scattering":
+        return replace(self, ending=bool(self.ended))
+
     def needs(self, profile: Any, wave: PartialWave, given: Array) -> Needs:
         if not profile.domain.left.matched:
             # The worst of many blocks errs by more than those that the planner looks at.
-            return Needs(
-                np.asarray(given), np.zeros(1), leeway=0.2 if len(profile.channels.l) > 1 else 1.0
-            )
-        return Needs(np.asarray(given), np.zeros(1), (0, -1), tunnelling=-np.log(_SMALLEST) / 2)
+            leeway = 0.2 if len(profile.channels.l) > 1 else 1.0
+            return Needs(np.asarray(given), np.zeros(1), leeway=leeway, once=True)
+        thickest = -np.log(_SMALLEST) / 2
+        return Needs(np.asarray(given), np.zeros(1), (0, -1), tunnelling=thickest, once=True)
 
     def evaluate(
         self, system: Any, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
     ) -> Outcome[Scattered]:
         values, status = _by_blocks(lambda part: _scattered(part, given), system, len(given))
         values, scale = Scattered(*(x.swapaxes(0, 1) for x in values)), 1.0
+        if self.totals is not None:
+            # The error is twice the difference between a result and its check.
+            by_total = values.s_matrix.reshape(len(given), len(self.totals), -1)
+            missed = misses(self.totals, stop_gradient(by_total)).reshape(values.s_matrix.shape)
+            values = values._replace(s_matrix=values.s_matrix + system.checking * missed / 2)
+        if self.ending:
+            ended = np.pad(self.ended, [(len(system.channels.l) - len(self.ended), 0), (0, 0)])
+            free = diagonal(1.0 * (given[:, None, None] > system.channels.thresholds))
+            dropped = system.checking & ended[:, None, :]
+            values = values._replace(s_matrix=xp.where(dropped, free, values.s_matrix))
         if system.left.matched:
             scale = xp.clip(abs(values.absorption), _SMALLEST, 1)
         return Outcome(values, Scattered(1.0, scale), status.max(0), noise(system, given))
@@ -115,7 +142,29 @@ class ZeroEnergy(CoupledObservable[Array, Length]):
         return domain.channels.thresholds[:, self.channel]
 
     def needs(self, profile: Any, wave: PartialWave, given: Array) -> Needs:
-        return Needs(self.typical(profile.whole, given), np.zeros(1), leeway=0.1)
+        return Needs(self.typical(profile.whole, given), np.zeros(1), leeway=0.1, once=True)
+
+    def _length(self, system: System) -> tuple[Array, Array]:
+        """For a `system` whose energies count from the channel's threshold; and a status."""
+        channels, r = system.channels, system.r_max
+        energy, own = (
+            xp.zeros_like(channels.thresholds[:, 0]),
+            np.arange(channels.size) == self.channel,
+        )
+        (ratio, status), waves = system.start(energy), system.outside(energy).waves()
+        ratio = transposed(system.sweep(ratio, energy))[0]
+        slope = xp.where(channels.thresholds == energy, -channels.l / r, waves.slope[0])
+        source = (own - r * ratio[..., self.channel])[..., None]
+        length = -solve(ratio - diagonal(slope), source + 0j)[:, self.channel, 0]
+        return xp.real(length) if self.real else length, first(status, waves.status)
+
+    def _blur(self, system: System, length: Array, tol: Array) -> Array:
+        """The scale against which round-off in the problem's own numbers would just meet `tol`."""
+        if not in_jax(system) and (system.checking or tol > _SHARP):
+            return np.zeros(())
+        system, length = stop_gradient((system, length))
+        moved = self._length(replace(system, kinetic=system.kinetic * (1 + _NUDGE)))[0]
+        return xp.where(tol > _SHARP, 0, abs(moved - length) * (_LAST_DIGITS / _NUDGE) / tol)
 
     def evaluate(
         self, system: Any, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
@@ -123,29 +172,12 @@ class ZeroEnergy(CoupledObservable[Array, Length]):
         # Far out, any round-off in the energy would bend the straight line.
         shifted = system.channels.thresholds - system.channels.thresholds[0, self.channel]
         system = replace(system, channels=system.channels._replace(thresholds=shifted))
-        channels, r = system.channels, system.r_max
-        energy, own = xp.zeros_like(shifted[:, 0]), np.arange(channels.size) == self.channel
-        (ratio, status), level = system.start(energy), channels.thresholds == energy
-        ratio, waves = (
-            transposed(system.sweep(ratio, energy))[0],
-            system.outside(energy).waves(),
-        )
-        slope = xp.where(level, -channels.l / r, waves.slope[0])
-        source = (own - r * ratio[..., self.channel])[..., None]
-        length = -solve(ratio - diagonal(slope), source + 0j)[:, self.channel, 0]
-        if self.real:
-            # Under `jit`, another threshold may have moved below this one.
-            length, status = (
-                xp.real(length),
-                first(status, flag((shifted < 0).any(), Status.INVALID_PROBLEM)),
-            )
-        scale = abs(stop_gradient(length))
+        (length, status), coulomb = self._length(system), system.channels.coulomb
+        # Under `jit`, another threshold may have moved below this one.
+        opened = flag(self.real & (shifted < 0).any(), Status.INVALID_PROBLEM)
+        charged = flag(coulomb is not None and coulomb[0, self.channel] != 0, Status.OUT_OF_RANGE)
+        scale, r = abs(stop_gradient(length)), stop_gradient(system.r_max)
         scale = xp.where(scale < _NO_SCATTERING * r, r, scale)
-        charged = flag(
-            channels.coulomb is not None and channels.coulomb[0, self.channel] != 0,
-            Status.OUT_OF_RANGE,
-        )
-        rounding = noise(system, energy) + 2 * stop_gradient(r) / scale
-        return Outcome(
-            Length(length), Length(scale), first(status, waves.status, charged), rounding
-        )
+        scale = xp.maximum(scale, self._blur(system, length, accuracy.tol))
+        rounding = noise(system, xp.zeros_like(scale)) + 2 * r / scale
+        return Outcome(Length(length), Length(scale), first(status, opened, charged), rounding)

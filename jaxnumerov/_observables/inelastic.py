@@ -1,52 +1,50 @@
 """Cross sections of a rigid rotor, from the S-matrices of every J and parity."""
 
 import operator
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Complex, Float
 
-from .._boundaries.posing import coupled_domain
-from .._core.arrays import Array, as_float, on_host, peek, square_modulus, to_numpy, xp
+from .._boundaries.channel_truncation import check_phases
+from .._core.arrays import Array, on_host, peek, square_modulus, to_numpy, xp
 from .._core.control import lenient, stop_gradient
+from .._core.derivatives import nan_where
 from .._core.linear import diagonal
 from .._core.memory import require_memory
-from .._core.status import MAX_L, Status, first, flag
-from .._driver import boundaries
+from .._core.status import Status, first, flag
 from .._driver.arguments import Options, above_argument, elements_of
 from .._driver.channel_observable import coupled_options
 from .._driver.failures import raise_first
 from .._driver.results import Result
 from .._driver.solve import Answer
-from .._equation.elements import equation_at, in_parts
-from .._equation.rotor import Rotor, basis_of
+from .._equation.coupled import whole_numbers
+from .._equation.rotor import Basis, Rotor, one_block
 from .._plan.grid import Grid
 from .._propagators.base import Method
 from .elastic import checked_angles
-from .partial_waves import (
-    LAST_WAVES,
-    last_wave,
-    noise_in,
-    rest_at_angles,
-    rest_of_sum,
-    warn_if_cut_short,
-)
-from .rotor_amplitudes import Blocks, differential_from
-from .s_matrix import solve_blocks
+from .partial_waves import LAST_WAVES, noise_in, rest_at_angles, rest_of_sum, warn_if_cut_short
+from .rotor_amplitudes import differential_from
+from .rotor_blocks import Solved, Wanted, last_total, most_total, solve_totals
+from .smooth_sums import interpolated
 
-#: The numbers in the S-matrices of one energy, at most.
-_MOST = 2**25
+#: A sum that has not ended where it was expected to is tried again, this many times as long.
+_LONGER = 2
+#: A sum of (2J + 1)·|δ - S|² below this is no scattering, and needs no digits of its own.
+_NO_SCATTERING = 1e-6
 
 
 class Inelastic(Result):
     """The result of `inelastic`. Each energy has one `status`, and the largest `error` in its S.
 
-    The levels are in the order of j. `cross_sections` has the last axes (final, initial), and an
-    infinite diagonal with a Coulomb tail. `reaction` is what is absorbed from each initial level.
-    `differential` starts from the lowest level, and has the shape `energy.shape + (final,) +
-    angles.shape`; without angles it is None. A closed level has no cross sections.
+    Levels are in the order of j, unless `initial` gave another for the initial ones.
+    `cross_sections` has the last axes (final, initial). With a Coulomb tail, the elastic ones are
+    infinite. `reaction` is what is absorbed from each initial level. `differential` starts from the
+    lowest of the initial levels, and has the shape `energy.shape + (final,) + angles.shape`.
+    Without angles it is None. A closed level has no cross sections.
 
     >>> well = jn.potentials.Gaussian(-1.0, 1.0)
     >>> result = jn.inelastic(jn.Rotor({2: well}, {0: 0.0, 2: 0.6}, 6.0), 1.0, [0.5, 1.0, 1.5])
@@ -57,49 +55,138 @@ class Inelastic(Result):
     cross_sections: Float[jax.Array, "... final initial"]
     reaction: Float[jax.Array, "... initial"]
     differential: Float[jax.Array, "..."] | None
+    #: (energies, J, series, N, N) the blocks that were solved.
+    _blocks: Array
+    _totals: tuple[int, ...] = eqx.field(static=True)
+    _spins: tuple[int, ...] = eqx.field(static=True)
+    _series: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def J_max(self) -> int:
+        """The last J of the sums."""
+        return self._totals[-1]
+
+    @lenient
+    def s_matrix(self, J: int, parity: int | None = None) -> Complex[jax.Array, "... N N"]:
+        """S for one J up to `J_max`, between the channels of `rotor.channels(J, parity)`.
+
+        >>> rotor = jn.Rotor({2: jn.potentials.Gaussian(-1.0, 1.0)}, {0: 0.0, 2: 0.6}, 6.0)
+        >>> jn.inelastic(rotor, [1.0, 2.0, 3.0], tol=1e-5).s_matrix(2).shape
+        (3, 4, 4)
+        """
+        series = one_block(self._spins, J, parity)[1]
+        if self.J_max < J:
+            raise ValueError(f"The sum ended at J = {self.J_max}. Pass a larger J_max.")
+        if series not in self._series:
+            raise ValueError(
+                "This parity holds none of the initial levels, and so was not solved. Leave out "
+                "initial."
+            )
+        blocks = self._blocks.reshape(-1, *self._blocks.shape[-4:])[:, :, series]
+        own = Basis.of(self._spins, np.array([J, self.J_max]), self._series).level[series] >= 0
+        matrix = interpolated(np.array(self._totals), blocks, np.array([J]))[:, 0, own][..., own]
+        return nan_where(self.status != 0, matrix.reshape(*self.status.shape, *matrix.shape[1:]))
 
 
-def _last_total(rotor: Rotor, options: Options, energy: ArrayLike, linear: bool) -> int:
-    """From a bound on the Born phase shifts. Only a `linear` sum needs each S - 1 within `tol`."""
-    domain = coupled_domain(rotor._system([max(rotor.levels)])[0])
-    if not domain.concrete or (known := peek(as_float(energy, "energy"))) is None:
-        raise ValueError(
-            "Under jit or vmap the last J cannot be chosen. Pass J_max=, or the grid of an earlier "
-            "result of inelastic, which remembers it."
-        )
-    tol, plain = options.tol or 1e-9, domain.without_derivatives()
-    tol = tol if linear or domain.absorbing else tol**0.5
-    plain = boundaries.for_waves(plain, options._replace(grid=None, tol=tol * 1e-3), known)
-    assert (channels := plain.channels) is not None
-
-    def size(r: np.ndarray) -> np.ndarray:
-        strength = in_parts(
-            plain, r, lambda r, v: equation_at(channels, np.ones(()), r, v)[1].max(1)
-        )
-        return 2 * strength + (0 if charge is None else charge / r)
-
-    charge = None if channels.coulomb is None else channels.coulomb.min()
-    excess = known[np.isfinite(known)] - channels.thresholds.min()
-    alone = replace(plain, potential=size, coulomb=charge, channels=None)
-    return last_wave(alone, excess, tol) + max(rotor.levels) + 1
+def _wanted(rotor: Rotor, initial: Sequence[int] | ArrayLike | None, angular: bool) -> Wanted:
+    spins = [*rotor.levels]
+    chosen = spins if initial is None else whole_numbers(initial, "initial")
+    if unknown := set(chosen) - set(spins):
+        raise ValueError(f"initial has j = {min(unknown)}, but the rotor's levels are {spins}.")
+    indices = tuple(map(spins.index, chosen))
+    lowest = next(i for i in rotor._rising if i in indices)
+    return Wanted(indices, lowest if angular else None, (0, 1) if max(chosen) else (0,))
 
 
-def _totals(
-    rotor: Rotor, options: Options, energy: ArrayLike, given: int | None, linear: bool
-) -> range:
-    last = given
+class _Sum(NamedTuple):
+    """The terms of every J, with the energies on the first axis and the blocks on the second."""
+
+    basis: Basis
+    #: The places of the channels that may be initial, and those columns of S - δ.
+    columns: np.ndarray
+    t_matrix: Array
+    #: (…, final, initial) and (…, initial) each block's |δ - S|² and absorption, times 2J + 1.
+    scattered: Array
+    absorbed: Array
+    #: (energies, levels) the kinetic energy; (energies, final, initial) where σ is infinite.
+    excess: Array
+    endless: Array
+
+
+def _terms(rotor: Rotor, wanted: Wanted, solved: Solved) -> _Sum:
+    (answer, domain, energy, totals), every = solved, np.arange(solved.totals[-1] + 1)
+    assert (channels := domain.channels) is not None
+    basis, count = Basis.of(rotor.levels, every, wanted.series), len(wanted.series)
+    member = 1.0 * (basis.level[..., None] == np.arange(len(rotor.levels)))
+    columns = np.flatnonzero(member[..., wanted.initial].any((0, 2)))
+
+    def at_every(x: Array) -> Array:
+        x = interpolated(totals, x.reshape(len(x), len(totals), count, *x.shape[2:]), every)
+        return x.reshape(len(x), len(basis.l), *x.shape[3:])
+
+    # A limit of V has moved all the levels alike.
+    levels = xp.stack([xp.asarray(x) for x in rotor.levels.values()])
+    shift = channels.thresholds[0, 0] - levels[basis.filled()[0, 0]]
+    excess = energy[:, None] - levels - shift
+    is_open = xp.take(excess > 0, basis.level, axis=1) & (basis.level >= 0)
+    t_matrix = xp.where(
+        is_open[..., None] & is_open[..., None, columns],
+        at_every(answer.values.s_matrix[..., columns]) - np.eye(channels.size)[:, columns],
+        0,
+    )
+    initial = member[:, columns][..., wanted.initial] * (2 * basis.total + 1)[:, None, None]
+    charged = channels.coulomb is not None and channels.coulomb[0, 0] != 0
+    return _Sum(
+        basis,
+        columns,
+        t_matrix,
+        member.swapaxes(1, 2) @ square_modulus(t_matrix) @ initial,
+        xp.einsum("ebn,bnj->ebj", at_every(answer.values.absorption[..., columns]), initial),
+        excess,
+        diagonal(1.0 * (charged & (excess > 0)))[..., wanted.initial] > 0,
+    )
+
+
+def _rest(terms: _Sum, wanted: Wanted) -> Array:
+    """For each energy, what the J beyond the last would add, as `tol` measures it."""
+    basis, last = terms.basis, np.s_[-len(wanted.series) :]
+    t_matrix, scattered, absorbed, endless = to_numpy(
+        stop_gradient((terms.t_matrix, terms.scattered, terms.absorbed, terms.endless))
+    )
+    squares = xp.where(endless[:, None], 0, scattered).sum((2, 3))
+    # The terms fall at least as fast as J⁻³.
+    rest = squares[:, last].sum(1) / (squares.sum(1) + _NO_SCATTERING) * (1 + basis.total[-1] / 2)
+    lost = (
+        abs(absorbed[:, last]).max((1, 2)) / (2 * basis.total[-1] + 1) / (2 * basis.spins.max() + 1)
+    )
+    angular = (basis.level[last][:, None, terms.columns] == wanted.angular) * abs(t_matrix[:, last])
+    return xp.maximum(xp.maximum(rest, lost), angular.max((1, 2, 3)))
+
+
+def _summed(
+    rotor: Rotor, wanted: Wanted, options: Options, energy: ArrayLike, given: int | None
+) -> tuple[Solved, _Sum]:
+    """Up to a `given` J, or else for as long as the terms matter."""
+    last, most = given, most_total(rotor, wanted)
     if last is None and isinstance(options.grid, Grid):
         last = options.grid._l_max
-    last = _last_total(rotor, options, energy, linear) if last is None else operator.index(last)
-    if (
-        not 0 <= last <= MAX_L - max(rotor.levels)
-        or last * len(basis_of(rotor.levels, last, (-1) ** last)) ** 2 > _MOST
-    ):
+    last = last_total(rotor, wanted, options, energy) if last is None else operator.index(last)
+    if not 0 <= last <= most:
         raise ValueError(
             f"J_max = {last}, given or needed, is negative or too large for these levels. Pass a "
             "smaller J_max, lower the energy or r_max, or check the units of kinetic."
         )
-    return range(last + 1)
+    while True:
+        solved = solve_totals(rotor, wanted, options, energy, last)
+        terms, measured = _terms(rotor, wanted, solved), solved.answer.measured
+        if given is not None or options.tol is None:
+            return solved, terms
+        short = (_rest(terms, wanted) > options.tol) & (measured.status == 0)
+        if options.grid is not None or last == most or not np.any(peek(short)):
+            status = first(measured.status, flag(short, Status.FEW_PARTIAL_WAVES))
+            answer = solved.answer._replace(measured=measured._replace(status=status))
+            return solved._replace(answer=answer), terms
+        last = min(_LONGER * last, most)
 
 
 class _Results(NamedTuple):
@@ -108,61 +195,46 @@ class _Results(NamedTuple):
     sections: Array
     #: None for a real potential, where it is only round-off.
     reaction: Array | None
-    #: (energies, final, angles) from the `initial` level.
+    #: (energies, final, angles), and the angles.
     differential: Array | None
-    initial: int
     angles: Array | None
-
-
-def _converged(answer: Answer, blocks: Blocks, t_matrix: Array, tol: float, linear: bool) -> Answer:
-    """`answer`, which fails where the last J still matters."""
-    squares = (square_modulus(to_numpy(stop_gradient(t_matrix))).sum((2, 3))) * (
-        2 * blocks.total + 1
-    )
-    last = blocks.total == blocks.total[-1]
-    share = (squares * last).sum(1) / (squares.sum(1) + 1e-6)
-    # The terms fall at least as fast as J⁻³.
-    remainder = share * (1 + blocks.total[-1] / 2)
-    if linear:
-        remainder = xp.maximum(
-            remainder, abs(to_numpy(stop_gradient(t_matrix))[:, last]).max((1, 2, 3))
-        )
-    status = first(answer.measured.status, flag(remainder > tol, Status.FEW_PARTIAL_WAVES))
-    return answer._replace(measured=answer.measured._replace(status=status))
 
 
 def _check_sum(
     answer: Answer,
-    blocks: Blocks,
-    t_matrix: Array,
+    terms: _Sum,
+    wanted: Wanted,
     area: Array,
     results: _Results,
     given: bool,
     tol: float | None,
 ) -> None:
     """Warn if the J beyond the last would change any of the `results`."""
-    last = int(blocks.total[-1])
-    start = int(np.searchsorted(blocks.total, last + 1 - LAST_WAVES))
-    values = (t_matrix, answer.values.absorption, xp.maximum(*answer.errors), answer.ok, area)
+    basis, columns, last = terms.basis, terms.columns, int(terms.basis.total[-1])
+    start = int(np.searchsorted(basis.total, last + 1 - LAST_WAVES))
+    values = (terms.t_matrix, terms.absorbed, xp.maximum(*answer.errors), answer.ok, area)
     known: list[Any] = [peek(x) for x in values]
     if any(x is None for x in known) or any(peek(x) is None for x in jax.tree.leaves(results)):
         return
-    (t, lost, errors, ok, area), total = known, blocks.total[start:]
+    (t, lost, errors, ok, area), total = known, basis.total[start:]
     t, lost, noise = abs(t[:, start:]), abs(lost[:, start:]), noise_in(errors, given)[:, None, None]
     # The error of the method is in the phases. A small coupling keeps its relative accuracy.
-    floor = np.where(np.eye(t.shape[-1]), noise[..., None], noise_in(np.zeros(()), given))
-    member = 1.0 * (blocks.level[start:, :, None] == np.arange(len(blocks.spins)))
-    weights = (total[:, None] == np.unique(total)) * (2 * total[:, None] + 1)
-    squares = member.swapaxes(1, 2) @ (t**2 * (t > floor)) @ member
-    scattered = np.einsum("ebfi,bw,ei->efiw", squares, weights, area)
+    elastic = np.eye(t.shape[-2])[:, columns]
+    floor = np.where(elastic, noise[..., None], noise_in(np.zeros(()), given))
+    member = 1.0 * (basis.level[start:, :, None] == np.arange(len(basis.spins)))
+    waves, weights = total[:, None] == np.unique(total), 2 * total[:, None] + 1
+    squares = member.swapaxes(1, 2) @ (t**2 * (t > floor)) @ member[:, columns][..., wanted.initial]
+    scattered = np.einsum("ebfi,bw,ei->efiw", squares, waves * weights, area)
     found: Any = jax.tree.map(peek, results)
     rests = {"an integrated cross section": rest_of_sum(scattered, found.sections, last)}
     if found.reaction is not None:
-        absorbed = np.einsum("ebn,bni,bw,ei->eiw", lost * (lost > 2 * noise), member, weights, area)
+        lost = lost * (lost > 2 * noise * weights * member.sum(1)[:, wanted.initial])
+        absorbed = np.einsum("ebi,bw,ei->eiw", lost, waves, area)
         rests["a reaction cross section"] = rest_of_sum(absorbed, found.reaction, last)
-    if found.differential is not None:
+    if wanted.angular is not None:
+        own = scattered[:, :, wanted.initial.index(wanted.angular)]
         rests["a differential cross section"] = rest_at_angles(
-            scattered[:, :, int(found.initial)], found.differential, found.angles, last
+            own, found.differential, found.angles, last
         )
     warn_if_cut_short(rests, ok, "J_max", given, tol)
 
@@ -173,6 +245,7 @@ def inelastic(
     energy: ArrayLike,
     angles: ArrayLike | None = None,
     *,
+    initial: Sequence[int] | ArrayLike | None = None,
     J_max: int | None = None,
     method: str | Method | None = None,
     tol: float | None = 1e-9,
@@ -186,6 +259,8 @@ def inelastic(
     Args:
         energy: The total energy, on the zero of the levels, of any shape.
         angles: Centre-of-mass angles in radians, for `differential`.
+        initial: The j to start from, by default all. `[0]` needs only one parity, and far fewer J
+            if the excited levels have a long-ranged diagonal, as a quadrupole moment gives them.
         J_max: The last J. By default, enough for the sum to be within `tol` of the total. A
             warning says if further J would change any cross section by more than about 0.1%.
 
@@ -205,52 +280,35 @@ def inelastic(
     if theta is not None and on_host(energy):
         what = f"The cross sections at {np.size(energy)} energies and {theta.size} angles"
         require_memory(2 * np.size(energy) * theta.size * len(rotor.levels), what)
-    totals = _totals(rotor, options, energy, J_max, theta is not None)
-    system, total, level = rotor._system(totals)
-    domain = coupled_domain(system)
-    assert domain.channels is not None
-    orbits = np.asarray(domain.channels.l, int)
-    answer, domain, flat = solve_blocks(domain, options._replace(throw=False), energy, totals[-1])
+    wanted = _wanted(rotor, initial, theta is not None)._replace(last_given=J_max is not None)
+    solved, terms = _summed(rotor, wanted, options, energy, J_max)
+    (answer, domain, flat, totals), spins = solved, terms.basis.spins
     assert (channels := domain.channels) is not None
-    spins, member = np.array([*rotor.levels]), level[..., None] == np.arange(len(rotor.levels))
-    blocks, share = Blocks(total, level, orbits, spins), member / np.maximum(member.sum((0, 1)), 1)
-    excess = flat[:, None] - xp.einsum("bn,bnj->j", channels.thresholds, share)
-    is_open = (flat[:, None, None] > channels.thresholds) & (level >= 0)
-    t_matrix = xp.where(
-        is_open[..., None] & is_open[..., None, :],
-        answer.values.s_matrix - diagonal(1.0 * is_open),
-        0,
-    )
-    if J_max is None and options.tol is not None:
-        linear = theta is not None or domain.absorbing
-        answer = _converged(answer, blocks, t_matrix, options.tol, linear)
+    check_phases(domain, flat)
     elements = elements_of(above_argument(energy, domain, channels.thresholds.ravel()))
     raise_first(domain, elements, options, answer.measured.status, answer.measured.relative)
 
-    k = xp.sqrt(xp.where(excess > 0, excess, 1) / domain.kinetic)
-    area, weighted = (
-        xp.where(excess > 0, np.pi / (k**2 * (2 * spins + 1)), 0),
-        member * (2 * total + 1.0)[:, None, None],
-    )
-    sections = (1.0 * member.swapaxes(1, 2) @ square_modulus(t_matrix) @ weighted).sum(1) * area[
-        :, None
-    ]
-    reaction = xp.einsum("ebn,bnj->ej", answer.values.absorption, weighted) * area
-    eta = None if channels.coulomb is None else channels.coulomb[0, 0] / (2 * domain.kinetic * k)
-    if eta is not None:
-        sections = xp.where(diagonal(1.0 * ((eta != 0) & (excess > 0))) > 0, np.inf, sections)
-    differential = values = None
-    if theta is not None:
-        values = differential_from(rotor._lowest, blocks, t_matrix, k, eta, theta.reshape(-1))
+    k = xp.sqrt(xp.where(terms.excess > 0, terms.excess, 1) / domain.kinetic)
+    area = xp.where(terms.excess > 0, np.pi / (k**2 * (2 * spins + 1)), 0)[:, wanted.initial]
+    sections = xp.where(terms.endless, np.inf, terms.scattered.sum(1) * area[:, None])
+    reaction, differential, values = terms.absorbed.sum(1) * area, None, None
+    flat_angles = None if theta is None else theta.reshape(-1)
+    if theta is not None and wanted.angular is not None:
+        charge = None if channels.coulomb is None else channels.coulomb[0, 0]
+        eta = None if charge is None else charge / (2 * domain.kinetic * k)
+        values = differential_from(wanted.angular, *terms[:3], k, eta, theta.reshape(-1))
         differential = answer.shown(values.reshape(*values.shape[:2], *theta.shape))
     if domain.concrete:
-        flat_angles = None if theta is None else theta.reshape(-1)
-        absorbed = reaction if domain.absorbing else None
-        results = _Results(sections, absorbed, values, rotor._lowest, flat_angles)
-        _check_sum(answer, blocks, t_matrix, area, results, J_max is not None, options.tol)
+        results = _Results(sections, reaction if domain.absorbing else None, values, flat_angles)
+        _check_sum(answer, terms, wanted, area, results, J_max is not None, options.tol)
+    blocks = answer.values.s_matrix
     return Inelastic(
         answer.shown(sections),
         answer.shown(reaction),
         differential,
+        blocks.reshape(*answer.shape, len(totals), len(wanted.series), *blocks.shape[2:]),
+        tuple(totals.tolist()),
+        tuple(rotor.levels),
+        wanted.series,
         **answer.common(xp.maximum(*answer.errors)),
     )

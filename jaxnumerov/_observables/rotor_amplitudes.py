@@ -6,23 +6,17 @@
 summed over J, l and l′. Then dσ/dΩ = (k′/k)·Σ|f|²/(2j + 1).
 """
 
-from typing import Any, NamedTuple
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from .._core.arrays import Array, square_modulus, xp
 from .._core.control import scan
+from .._equation.rotor import Basis
 from .._special.standing import coulomb_phases
 from .._special.wigner import clebsch_gordan
 from .partial_waves import rutherford_amplitude
-
-
-class Blocks(NamedTuple):
-    #: (blocks,) J; (blocks, N) each channel's level, or -1, and its l; and each level's j.
-    total: np.ndarray
-    level: np.ndarray
-    l: np.ndarray
-    spins: np.ndarray
 
 
 def harmonics(last: int, widest: int, angles: Array) -> Array:
@@ -44,9 +38,15 @@ def harmonics(last: int, widest: int, angles: Array) -> Array:
 
 
 def differential_from(
-    initial: int, blocks: Blocks, t_matrix: Array, k: Array, eta: Array | None, angles: Array
+    initial: int,
+    blocks: Basis,
+    columns: np.ndarray,
+    t_matrix: Array,
+    k: Array,
+    eta: Array | None,
+    angles: Array,
 ) -> Array:
-    """(energies, final, angles) from S - δ as (energies, blocks, N, N), and k and η by level."""
+    """(energies, final, angles) from these `columns` of S - δ, and k and η by level."""
     total, level, l, spins = blocks
     j, last = int(spins[initial]), int(l.max())
     phase = 1j ** (l % 4) + xp.zeros_like(k[:, :1, None])
@@ -55,17 +55,21 @@ def differential_from(
     )
     waves, results = harmonics(last, j + int(spins.max()), angles), []
 
+    @cache
+    def coefficients(index: int, projection: int) -> np.ndarray:
+        own = np.nonzero(level == index)
+        return clebsch_gordan(int(spins[index]), l[own], total[own[0]], projection)
+
     def couplings(index: int, m: int, mu: int) -> np.ndarray:
         """⟨j m, l μ|J m+μ⟩ for the channels of one level, and 0 for the others."""
         found = np.zeros(l.shape)
-        for b, n in np.argwhere(level == index).tolist():
-            found[b, n] = clebsch_gordan(int(spins[index]), m, int(l[b, n]), mu, int(total[b]))
+        found[level == index] = coefficients(index, m + mu)[:, m + spins[index]]
         return found
 
     # For each m: what leaves in each channel. Reflection in a plane gives -m the cross section of
     # m.
     incoming = [np.sqrt(2 * l + 1) * couplings(initial, m, 0) * phase * turn for m in range(j + 1)]
-    leaving = [(t_matrix @ x[..., None])[..., 0] * turn / phase for x in incoming]
+    leaving = [(t_matrix @ x[..., columns, None])[..., 0] * turn / phase for x in incoming]
     for final, spin in enumerate(spins.tolist()):
         own, squares = np.nonzero(level == final), 0.0
         for m, amplitudes in enumerate(leaving):

@@ -1,5 +1,8 @@
 """The S-matrix of coupled channels."""
 
+from math import prod
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Complex, Float
@@ -7,7 +10,7 @@ from jaxtyping import ArrayLike, Bool, Complex, Float
 from .._boundaries.channel_truncation import check_phases
 from .._boundaries.domain import Domain
 from .._boundaries.posing import coupled_domain
-from .._core.arrays import Array, on_host, to_numpy, xp
+from .._core.arrays import Array, as_float, on_host, peek, to_numpy, xp
 from .._core.control import lenient, stop_gradient
 from .._core.linear import determinant_phase, diagonal
 from .._core.memory import require_memory
@@ -17,7 +20,7 @@ from .._driver.channel_observable import coupled_options
 from .._driver.measure import Inputs
 from .._driver.results import Result
 from .._driver.solve import Answer, Job, solve
-from .._equation.coupled import Coupled
+from .._equation.coupled import Coupled, whole_numbers
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
 from .._propagators.base import Method
@@ -42,7 +45,11 @@ class SMatrix(Result):
 
 
 def solve_blocks(
-    domain: Domain, options: Options, energy: ArrayLike, last: int | None = None
+    domain: Domain,
+    options: Options,
+    energy: ArrayLike,
+    observable: Scattering,
+    remembered: dict[str, Any] | None = None,
 ) -> tuple[Answer[Scattered], Domain, Array]:
     """S of every block, the finite problem that gave it, and the flat energies."""
     domain = boundaries.for_waves(domain, options, energy)
@@ -54,16 +61,35 @@ def solve_blocks(
         what = f"S-matrices of {size} channels at {len(flat)} energies"
         require_memory(6 * len(flat) * blocks * size**2, what)
     answer = solve(
-        Job(Scattering(), domain, elements, Inputs(PartialWave(), flat), {"_l_max": last}), options
+        Job(observable, domain, elements, Inputs(PartialWave(), flat), remembered), options
     )
-    check_phases(domain, flat)
     return answer, domain, flat[: len(answer.ok)]
+
+
+def _added_orders(l: ArrayLike) -> Array:
+    added = stop_gradient(as_float(l, "l"))
+    if (known := peek(added)) is None:
+        return added
+    whole_numbers(known.ravel(), "l")
+    return known
+
+
+def _broadcast(answer: Answer[Scattered], blocks: tuple[int, ...]) -> tuple[Answer, np.ndarray]:
+    """With an element for each pair of an energy and a block; and the energy of each."""
+    shapes = answer.shape, blocks
+    rows, columns = np.broadcast_arrays(*(np.arange(prod(x)).reshape(x) for x in shapes))
+    shape, rows, columns = rows.shape, rows.ravel(), columns.ravel()
+    values = Scattered(*(x[:, 0] if not blocks else x[rows, columns] for x in answer.values))
+    measured = answer.measured._replace(values=None)
+    measured = measured.pick(rows) if blocks else measured
+    return answer._replace(measured=measured._replace(values=values), shape=shape), rows
 
 
 @lenient
 def s_matrix(
     coupled: Coupled,
     energy: ArrayLike,
+    l: ArrayLike = 0,
     *,
     method: str | Method | None = None,
     tol: float | None = 1e-9,
@@ -71,6 +97,9 @@ def s_matrix(
     throw: bool = True,
 ) -> SMatrix:
     """S, defined by u = k^(-½)·(H⁻·δ - H⁺·S) in the open channels beyond `r_max`, with H± = G ± iF.
+
+    `l` is added to every channel's own, and broadcasts with `energy`. All the l at one energy share
+    their `error` and `status`.
 
     S holds no Coulomb phase, and the basis no factor i^l. `tol` is absolute, and with
     `left="incoming"` also relative for the absorption. The method is `cpm`. The other arguments
@@ -84,11 +113,18 @@ def s_matrix(
     options = coupled_options(method, tol, grid, throw)
     if not isinstance(coupled, Coupled):
         raise TypeError(f"This solver takes a Coupled, not {type(coupled).__name__}.")
-    answer, domain, flat = solve_blocks(coupled_domain(coupled._system()), options, energy)
+    added = _added_orders(l)
+    system = coupled._system()
+    channels = system.channels.blocks(np.zeros(added.size, int))
+    channels = channels._replace(l=channels.l + added.reshape(-1, 1))
+    posed = coupled_domain(system._replace(channels=channels))
+    answer, domain, flat = solve_blocks(posed, options, energy, Scattering())
+    check_phases(domain, flat)
     assert domain.channels is not None
-    matrix, absorption = (x[:, 0] for x in answer.values)
+    answer, rows = _broadcast(answer, added.shape)
+    (matrix, absorption), flat = answer.values, xp.take(flat, rows)
     is_open = (
-        to_numpy(stop_gradient(flat[:, None] > domain.channels.thresholds)) & answer.ok[:, None]
+        to_numpy(stop_gradient(flat[:, None] > domain.channels.thresholds[0])) & answer.ok[:, None]
     )
     whole = xp.where(answer.ok[:, None, None], matrix, 0) + diagonal(np.ones(()) - is_open)
     return SMatrix(

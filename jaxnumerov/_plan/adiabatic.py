@@ -5,7 +5,7 @@ import numpy as np
 from .._boundaries.domain import Domain
 from .._core.linear import eigenvalues
 from .._equation import wkb
-from .._equation.elements import equation_at, few_blocks, in_parts, one_channel
+from .._equation.elements import equation_at, few_blocks, in_parts, largest_coupling, one_channel
 from .profile import WALL, PlannedChange, Profile
 from .survey import Break, Stretches, Survey, survey
 
@@ -53,15 +53,19 @@ class CoupledProfile(Profile):
         return [x for x, size in zip(found, sizes, strict=True) if x.jump or size < WALL / 2]
 
     def _curves(self, x: np.ndarray) -> np.ndarray:
-        """(points, blocks, N + 1) the adiabatic curves, then the largest element of V or δV."""
+        """(points, blocks, N + 2) the adiabatic curves, then the largest coupling and element.
+
+        Those two include δV.
+        """
 
         def curves(r: np.ndarray, values: np.ndarray) -> np.ndarray:
             w, strength = equation_at(self.channels, self.whole.kinetic, r, np.nan_to_num(values))
-            return np.concatenate([eigenvalues(np.real(w)), strength[..., None]], axis=-1)
+            sizes = np.stack(np.broadcast_arrays(largest_coupling(w), strength), axis=-1)
+            return np.concatenate([eigenvalues(np.real(w)), sizes], axis=-1)
 
         found = in_parts(self.whole, self.path(x * self.length), curves)
         found = found * self.length**2
-        found[..., -1] += abs(self.change(x))[:, None]
+        found[..., -2:] += abs(self.change(x))[:, None, None]
         return np.clip(found, -WALL, WALL)
 
     def _nearest(self) -> float:
@@ -85,14 +89,14 @@ class CoupledProfile(Profile):
         if self.domain.origin:
             nearest = self._nearest()
             x = np.append([nearest / 2, nearest], x[x > 1.01 * nearest])
-        self.x, self._all = x[:0], np.zeros((0, len(self.channels.l), self.channels.size + 1))
+        self.x, self._all = x[:0], np.zeros((0, len(self.channels.l), self.channels.size + 2))
         self._add(x)
 
     def _add(self, x: np.ndarray) -> None:
         self.x, kept = np.unique(np.concatenate([self.x, x]), return_index=True)
         self._all = np.concatenate([self._all, self._curves(x)])[kept]
-        #: (points, blocks, N), and (points,) the largest element of V/kinetic.
-        self.curves, self.coupling = self._all[..., :-1], self._all[..., -1].max(1)
+        #: (points, blocks, N), and (points,) the largest coupling over kinetic.
+        self.curves, self.coupling = self._all[..., :-2], self._all[..., -2].max(1)
         self.q = self.curves.min((1, 2))
 
     def wkb_energy(self, n: float, l: float, ceiling: float) -> float:

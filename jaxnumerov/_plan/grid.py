@@ -22,7 +22,7 @@ class Segment(NamedTuple):
     high: float
     steps: int
     logarithmic: bool = False
-    #: Whether it lies beyond the core, and is left to another method.
+    #: Whether it is left to a second method: that of a tail, or the kicks of coupled channels.
     outer: bool = False
 
 
@@ -67,6 +67,8 @@ class Grid:
     #: The last partial wave of a sum, and whether a scattering length is real.
     _l_max: int | None = None
     _real_length: bool | None = None
+    #: The J of a rotor that were solved, between which the others are interpolated.
+    _totals: tuple[int, ...] | None = None
 
     @cached_property
     def _steps(self) -> int:

@@ -84,6 +84,8 @@ class LocalError(NamedTuple):
     of: Callable[[Sectors], tuple[np.ndarray, np.ndarray | float]]
     #: The point at which the mesh starts.
     first: int
+    #: As in `splitting`.
+    coherence: float = 0.5
 
 
 def _graded(waves: Waves, amounts: np.ndarray, alive: np.ndarray) -> np.ndarray:
@@ -118,7 +120,9 @@ def even_sectors(waves: Waves, error: LocalError) -> Callable[[float], Segments]
         _, low, high = profile.divided(amounts + fence, first)
         errors, fewest = error.of(Sectors(low, high, *profile.intervals(low, high)))
         roots, goal = errors ** (1 / (error.order + 1)), waves.tol * waves.needs.leeway
-        parts = np.maximum(roots * splitting(roots.sum(), error.order, goal, 0.5), fewest)
+        parts = np.maximum(
+            roots * splitting(roots.sum(), error.order, goal, error.coherence), fewest
+        )
         new = profile.shared_out(amounts, low, high, np.maximum(parts, _MERGED))
         new = bounded(new if index < _ROUNDS else np.maximum(new, amounts))
         # Each stretch rounds its sectors up to a whole number anyway.

@@ -42,6 +42,8 @@ class Needs(NamedTuple):
     reach: float = -np.inf
     #: Whether the solution is integrated over, so that no sector may span more than a few radians.
     dense: bool = False
+    #: Whether coupled channels are swept only once, at these energies, and need keep no tables.
+    once: bool = False
 
 
 def _few(values: np.ndarray) -> np.ndarray:

@@ -99,10 +99,16 @@ class Method(ABC):
     #: The work of one step, in steps of a difference scheme, and how far an equal step may turn.
     cost: int
     radians: float
+    #: If solves are costly, the share of `tol` at which a grid is kept, though it aimed lower.
+    enough: float = 0.0
 
     @abstractmethod
     def plan(self, waves: Waves) -> Callable[[float], Segments]:
         """From a factor to a grid with that many times the steps that its error model asks for."""
+
+    def order_on(self, grid: Grid) -> float:
+        """The power of the steps with which the error falls, as such a grid is refined."""
+        return self.order
 
     def footprint(self, grid: Grid, varied: bool) -> float:
         """The numbers that its links hold for each element, if those are `varied` in l or not."""

@@ -16,7 +16,7 @@ from .._core.control import fori_loop, stop_gradient
 from .._core.linear import diagonal, diagonal_of, eigensystem, eigenvalues, solve, symmetric
 from .._core.roots import Trial, implicit
 from .._core.status import Status, first, flag
-from .._equation.elements import equation_at
+from .._equation.elements import equation_at, largest_coupling
 from .._propagators.channels import chain
 from .._propagators.channels.links import NEGLIGIBLE, STEEPEST, Tables, capped, links_of, mirrored
 from .._propagators.channels.system import System
@@ -115,13 +115,14 @@ class ChannelSpectrum(Spectrum):
         fixed = stop_gradient(system)
         (r, values, self.length, _), self.kinetic = fixed.sectors, fixed.kinetic
         self.r = r[:, _CURVE_NODES]
-        w, strength = equation_at(fixed.channels, self.kinetic, self.r, values[:, _CURVE_NODES])
-        w, strength = w[:, :, 0] * self.kinetic, strength[:, :, 0] * self.kinetic
+        w = equation_at(fixed.channels, self.kinetic, self.r, values[:, _CURVE_NODES])[0]
+        w = w[:, :, 0] * self.kinetic
         #: (sectors, nodes, N) the adiabatic curves, as energies.
         self.curves = eigenvalues(w)
-        lowest, coupled = self.curves[..., 0], xp.any(w != diagonal(diagonal_of(w)), (-1, -2))
+        lowest = self.curves[..., 0]
         #: In each sector, the highest curve that the lowest is coupled to.
-        self.top = xp.minimum(self.curves[..., -1], lowest + coupled * strength / NEGLIGIBLE).max(1)
+        coupled = lowest + largest_coupling(w) / NEGLIGIBLE
+        self.top = xp.minimum(self.curves[..., -1], coupled).max(1)
         self.langer = 0.25 * self.kinetic / self.r**2
         self.bottom = (lowest + self.langer).min()
         self.ceiling = (lowest.min(1) + self.kinetic * (_COUNTABLE / self.length) ** 2).min()

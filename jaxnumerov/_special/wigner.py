@@ -1,72 +1,77 @@
-"""Wigner's symbols for whole angular momenta, from Racah's sums in exact arithmetic."""
+"""Clebsch–Gordan coefficients for whole angular momenta, and the elements of P_λ that they make.
 
-from fractions import Fraction
+For fixed j, l, J and M, the coefficients c_m = ⟨j m, l M-m|J M⟩ are an eigenvector of J², so
+
+    b_m·c_(m+1) + b_(m-1)·c_(m-1) = [J(J+1) - j(j+1) - l(l+1) - 2m(M-m)]·c_m,
+
+with b_m² = (j-m)(j+m+1)(l+M-m)(l-M+m+1). That is stable from either end of the range of m up to
+the largest coefficient, where the two halves are joined (Schulten and Gordon, J. Math. Phys. 16,
+1961, 1975). Its cost does not grow with l and J.
+"""
+
 from functools import lru_cache
-from math import comb, copysign, factorial, prod, sqrt
 
-_factorial = lru_cache(maxsize=4096)(factorial)
-
-
-def _closes(a: int, b: int, c: int) -> bool:
-    return abs(a - b) <= c <= a + b
+import numpy as np
 
 
-def _falling(top: int, bottom: int) -> Fraction:
-    """top!/bottom!, without either factorial."""
-    return Fraction(prod(range(bottom + 1, top + 1)), prod(range(top + 1, bottom + 1)))
+def _from_first(own: np.ndarray, steps: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The solution that is 1 at the first `valid` m. `steps` link each m to the one before it."""
+    c = [np.zeros(own.shape[1:])] * 2
+    for i in range(len(own)):
+        known = own[i - 1] * c[-1] - steps[i - 1] * c[-2]
+        c.append(np.divide(known, steps[i], out=1.0 * valid[i], where=steps[i] > 0))
+    return np.array(c[2:])
 
 
-def _triangle(a: int, b: int, c: int) -> Fraction:
-    least, middle, most = sorted((a + b - c, a + c - b, b + c - a))
-    return _factorial(least) * _factorial(middle) * _falling(most, a + b + c + 1)
+def clebsch_gordan(j: int, l: np.ndarray, total: np.ndarray, projection: int) -> np.ndarray:
+    """(…, 2j + 1) the coefficients ⟨j m, l M-m|J M⟩ for m from -j to j, where M is `projection`."""
+    shape = np.broadcast_shapes(np.shape(l), np.shape(total))
+    l, total = (np.broadcast_to(x, shape).ravel() * 1.0 for x in (l, total))
+    m = np.arange(-j, j + 1.0)[:, None]
+    mu, closes = projection - m, (abs(j - l) <= total) & (total <= j + l)
+    valid = (abs(mu) <= l) & closes & (abs(projection) <= total)
+    own = (total - l) * (total + l + 1) - j * (j + 1) - 2 * m * mu
+    up = np.sqrt((j - m) * (j + m + 1) * (l + mu) * (l - mu + 1) * valid)
+    rising = _from_first(own, np.roll(up, 1, 0), valid)
+    falling = _from_first(own[::-1], up[::-1], valid[::-1])[::-1]
+    peak = abs(rising * falling).argmax(0)[None]
+    low, high = (np.take_along_axis(x, peak, 0) + ~valid.any(0) for x in (rising, falling))
+    # By Condon and Shortley's convention, the coefficient of the highest m is positive.
+    c = np.where(m + j < peak, rising / low, falling / high) * np.sign(high)
+    return (c / np.maximum(np.linalg.norm(c, axis=0), 1)).T.reshape(*shape, -1)
 
 
-def _signed_root(sign: Fraction | int, square: Fraction) -> float:
-    return copysign(sqrt(square), 1 if sign >= 0 else -1)
+@lru_cache(maxsize=4096)
+def _legendre(order: int, j: int, other: int) -> np.ndarray:
+    """⟨j m|P_order|other m⟩ for the m that both have."""
+    least, most = sorted((j, other))
+    c = clebsch_gordan(least, np.array(most), np.array(order), 0)
+    size = np.sqrt((2 * j + 1) * (2 * other + 1)) / (2 * order + 1)
+    return size * c * c[least] * (-1.0) ** np.arange(-least, least + 1)
 
 
-@lru_cache(maxsize=2**16)
-def three_j(a: int, b: int, c: int, p: int, q: int) -> float:
-    """(a b c; p q -p-q)"""
-    if not _closes(a, b, c) or abs(p) > a or abs(q) > b or abs(p + q) > c:
-        return 0.0
-    if a > min(b, c):
-        # The symbol is cyclic, and the sum is shortest with the least first.
-        return three_j(b, c, a, q, -p - q)
-    total = sum(
-        (-1) ** k * comb(a + b - c, k) * comb(a + c - b, a - p - k) * comb(b + c - a, b + q - k)
-        for k in range(max(0, b - c - p, a - c + q), min(a + b - c, a - p, b + q) + 1)
-    )
-    pairs = [(a + p, a + b - c), (a - p, a + c - b), (b + q, b + c - a), (b - q, a + b + c + 1)]
-    square = prod(_falling(*pair) for pair in pairs) * _factorial(c + p + q) * _factorial(c - p - q)
-    return _signed_root(total * (-1) ** abs(a - b + p + q), Fraction(square * total**2))
+def percival_seaton(
+    orders: list[int], spins: np.ndarray, l: np.ndarray, totals: np.ndarray
+) -> np.ndarray:
+    """(orders, blocks, N, N) the elements ⟨j l J|P_λ(cos θ)|j′ l′ J⟩, with no factors i^l.
 
-
-def clebsch_gordan(a: int, p: int, b: int, q: int, c: int) -> float:
-    """⟨a p, b q | c p+q⟩"""
-    return (-1) ** abs(a - b + p + q) * sqrt(2 * c + 1) * three_j(a, b, c, p, q)
-
-
-def six_j(a: int, b: int, c: int, d: int, e: int, f: int) -> float:
-    """{a b c; d e f}"""
-    triads = [(a, b, c), (a, e, f), (d, b, f), (d, e, c)]
-    if not all(_closes(*triad) for triad in triads):
-        return 0.0
-    lows, highs = sorted(map(sum, triads)), sorted((a + b + d + e, a + c + d + f, b + c + e + f))
-    total = Fraction(0)
-    for k in range(lows[-1], highs[0] + 1):
-        rest = [*(k - x for x in lows), *(x - k for x in highs)]
-        rest.sort()
-        total += (-1) ** k * _falling(k + 1, rest[-1]) / prod(map(_factorial, rest[:-1]))
-    return _signed_root(total, total**2 * prod(_triangle(*triad) for triad in triads))
-
-
-def percival_seaton(order: int, j: int, l: int, other_j: int, other_l: int, total: int) -> float:
-    """⟨j l J| P_order(cos θ) |j′ l′ J⟩, in the basis without factors i^l."""
-    if (j + other_j + order) % 2 or not (_closes(j, order, other_j) and _closes(l, order, other_l)):
-        return 0.0
-    size = sqrt((2 * j + 1) * (2 * other_j + 1) * (2 * l + 1) * (2 * other_l + 1))
-    symbols = three_j(j, order, other_j, 0, 0) * three_j(l, order, other_l, 0, 0)
-    return (
-        (-1) ** (j + other_j + total) * size * symbols * six_j(j, l, total, other_l, other_j, order)
-    )
+    The channels have the (N,) `spins` j and the (blocks, N) `l`, and the blocks their `totals` J.
+    Along the line between the two bodies, P_λ keeps the projection m of j.
+    """
+    result = np.zeros((len(orders), *l.shape, len(spins)))
+    places = {j: np.flatnonzero(spins == j) for j in np.unique(spins).tolist()}
+    frames = {
+        j: (-1) ** j * clebsch_gordan(j, totals[:, None], l[:, own], 0) for j, own in places.items()
+    }
+    for matrix, order in zip(result, orders, strict=True):
+        for j, other in ((a, b) for a in places for b in places if abs(a - b) <= order <= a + b):
+            if (j + other + order) % 2 == 0:
+                least = min(j, other)
+                left, right = (frames[x][..., x - least : x + least + 1] for x in (j, other))
+                part = left * _legendre(order, j, other) @ right.swapaxes(1, 2)
+                matrix[:, places[j][:, None], places[other]] = part
+        # Elements that vanish by the triangle rule for l are made exact zeros.
+        apart, together = abs(l[..., None] - l[:, None]), l[..., None] + l[:, None]
+        matrix *= (apart <= order) & (order <= together)
+        matrix[:] = (matrix + matrix.swapaxes(1, 2)) / 2 if order else np.eye(len(spins))
+    return result

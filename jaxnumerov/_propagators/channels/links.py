@@ -21,6 +21,7 @@ from numpy.polynomial import legendre
 from ..._core.arrays import Array, is_complex, xp
 from ..._core.control import stop_gradient
 from ..._core.linear import diagonal, diagonal_of, transposed
+from ..._equation.elements import largest_coupling
 from ..eta import etas
 
 #: The terms of each series, and the last m.
@@ -37,8 +38,8 @@ _AT_END = np.stack([np.ones(NODES), _SLOPE.sum(0)])
 #: No channel grows by more e-folds than this in a sector. Grids let the cap act only on those that
 #: have died away and are coupled to nothing.
 STEEPEST = 18.0
-#: Two channels are taken as uncoupled if all of V is below this fraction of the gap between them,
-#: and that gap in Z is above that. The series in their gap need then not converge.
+#: Two channels are taken as uncoupled if all couplings are below this fraction of the gap between
+#: them, and that gap in Z is above that. The series in their gap need then not converge.
 NEGLIGIBLE, APART = 1e-13, 50.0
 #: Where W changes by more than this, it is no perturbation, and the solution has to be negligible.
 ROUGH = 60.0
@@ -59,6 +60,15 @@ def _recurrence(m: int) -> tuple[np.ndarray, np.ndarray]:
 def _applied(matrix: np.ndarray, series: Array) -> Array:
     """On the first axis."""
     return (matrix @ series.reshape(NODES, -1)).reshape(-1, *series.shape[1:])
+
+
+class Sectors(NamedTuple):
+    #: (sectors, NODES) the radii, and (sectors, NODES, functions) the functions there.
+    r: Array
+    values: Array
+    #: (sectors,) h, and 1 or else 0 for a sector that only pads the arrays.
+    length: Array
+    used: Array
 
 
 class Tables(NamedTuple):
@@ -82,9 +92,9 @@ class Series(NamedTuple):
     size: Array
 
 
-def series_of(w: Array, strength: Array) -> Series:
-    """`w` is (NODES, …, N, N), and `strength` the largest of V's share in it, in each sector."""
-    size = w.shape[-1]
+def series_of(w: Array) -> Series:
+    """`w` is (NODES, …, N, N)."""
+    size, strength = w.shape[-1], largest_coupling(w).max(0)
     mean = _applied(TO_SERIES[:1], diagonal_of(w))[0]
     gaps = mean[..., None, :] - mean[..., None]
     apart = abs(stop_gradient(gaps)) > xp.maximum(strength[..., None, None] / NEGLIGIBLE, APART)

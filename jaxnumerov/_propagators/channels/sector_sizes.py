@@ -1,20 +1,26 @@
 """The sectors of coupled channels: limits from the adiabatic curves, and the local error."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from ..._boundaries.probes import depths
 from ..._core.linear import diagonal_of
-from ..._equation.elements import equation_at, in_parts, values_at
+from ..._equation.elements import equation_at, in_parts, largest_coupling, values_at
 from ..._plan.adiabatic import CoupledProfile
-from ..._plan.grid import Segments
+from ..._plan.grid import Grid, Segments, steps_in
 from ..._plan.mesh import LocalError, Sectors, even_sectors
-from ..._plan.needs import Waves
+from ..._plan.needs import Needs, Waves
 from ..base import Method
+from . import kick_sizes, kicks, links
 from .links import APART, DEPTH, NEGLIGIBLE, NODES, POINTS, ROUGH, TO_SERIES, series_of
+
+Planned = Callable[[float], Segments]
 
 ORDER = 14
 #: The most e-folds by which solutions grow in a sector; and, if it is dense, that and the radians.
@@ -23,6 +29,8 @@ _STEEPEST, _DENSE_STEEPEST, _DENSE = 12.0, 6.0, 2.2
 _GROWTH = 0.66
 #: The last term that is kept exceeds those left out by about this factor; as does the last of V's.
 _OVERSTATED, _OVERSTATED_TAIL = 3.0, 3e2
+#: Binding energies, as shares of the deepest, down to its round-off.
+_RUNGS = 2.5 ** -np.arange(48.0)
 #: Channels that little couples yet are planned for as if this share of V did, for the gradient.
 _LATENT = 1e-2
 #: The share of ROUGH that a sector may have, and the error in one whose zeros are counted.
@@ -35,6 +43,11 @@ _TO_RIMS = legendre.legvander(2 * _RIMS - 1, NODES - 1) @ TO_SERIES
 _UNSEEN, _GAIN = POINTS[0] / 3, abs(_TO_RIMS).sum()
 #: The numbers in the series of the sectors that are held at once.
 _HELD = 2**18
+#: At about this `tol`, tables cost that many times as much as kicks for one energy, as measured on
+#: rotors of 4 and 16 channels. Each further energy adds half to the kicks.
+_LOOSE, _TABLE = 1e-5, 3.5
+#: With no more elements than this in all the blocks' matrices, tables take a fraction of a second.
+_SMALL = 200
 #: η_DEPTH(0)
 _LAST_ETA = 1 / np.prod(np.arange(1.0, 2 * DEPTH + 2, 2))
 
@@ -56,23 +69,49 @@ def _is_connected(profile: CoupledProfile) -> bool:
     return bool(links.all())
 
 
+def _sampled(profile: CoupledProfile, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The (NODES, sectors) radii, the functions there, (sectors, 1) h, and the misfit at the edges.
+
+    The foot of a peak may lie between an edge and the first node, where the check misses it too.
+    """
+    r = profile.path((low + (high - low) * np.append(POINTS, _RIMS)[:, None]) * profile.length)
+    length = np.diff(profile.path(np.stack([low, high]) * profile.length), axis=0).T
+    values = np.nan_to_num(values_at(profile.whole, r.ravel())).reshape(*r.shape, -1)
+    misfit = np.tensordot(_TO_RIMS, values[:NODES], 1) - values[NODES:]
+    return r[:NODES], values[:NODES], length, misfit
+
+
+def _kick_errors(
+    profile: CoupledProfile, low: np.ndarray, high: np.ndarray, energies: np.ndarray
+) -> np.ndarray:
+    """(4, blocks, sectors) the `kick_sizes.sizes`, with the error in V added to the first."""
+    (r, values, length, misfit), channels = _sampled(profile, low, high), profile.channels
+    sectors = links.Sectors(r.T, values.swapaxes(0, 1), length[:, 0], np.ones(len(low)))
+    crossing = kicks.crossing_of(channels, profile.whole.kinetic, sectors, energies)
+    errors, phase, radians, size = kick_sizes.sizes(channels, crossing)
+    change = abs(profile.change((low + (high - low) * POINTS[:, None]).ravel())).reshape(r.shape)
+    phase = phase + change.max(0) * (high - low) ** 2 / (2 * radians)
+    rough = _UNSEEN * abs(misfit).sum(0) - _GAIN * 1e-14 * abs(values).max(0)
+    rough = np.maximum(rough, 0) * length**2 / profile.whole.kinetic
+    rough = (abs(channels.diagonal(rough)) + channels.coupling(rough)).max(-1).T
+    return np.stack([np.minimum(errors + rough / radians, 1), phase, radians, size])
+
+
 def _errors(
     profile: CoupledProfile, low: np.ndarray, high: np.ndarray, energies: np.ndarray, latent: float
 ) -> np.ndarray:
     """(2, blocks, sectors) the relative error in each link, and its perturbation over ROUGH."""
     domain, channels = profile.whole, profile.channels
-    r = profile.path((low + (high - low) * np.append(POINTS, _RIMS)[:, None]) * profile.length)
-    length = np.diff(profile.path(np.stack([low, high]) * profile.length), axis=0).T
-    values = np.nan_to_num(values_at(domain, r.ravel())).reshape(*r.shape, -1)
-    # The foot of a peak may lie between an edge and the first node, where the check misses it too.
-    r, values, rims = r[:NODES], values[:NODES], values[NODES:]
-    misfit = abs(channels.potential(np.tensordot(_TO_RIMS, values, 1) - rims)).max((-1, -2)).sum(0)
+    r, values, length, misfit = _sampled(profile, low, high)
+    misfit = abs(channels.potential(misfit)).max((-1, -2)).sum(0)
     w, strength = equation_at(channels, domain.kinetic, r, values)
     change = profile.change((low + (high - low) * POINTS[:, None]).ravel()) / profile.length**2
     change = change.reshape(*r.shape, 1)
     w, strength = w + change[..., None, None] * channels.generic_matrices(), strength + abs(change)
-    w = w + latent * strength[..., None, None] * (1 - np.eye(channels.size))
-    series = series_of(w * length[..., None, None] ** 2, strength.max(0) * abs(length) ** 2)
+    # Channels that have come apart stay so.
+    added = latent * strength * (largest_coupling(w) > NEGLIGIBLE * np.ptp(abs(diagonal_of(w)), -1))
+    w = w + added[..., None, None] * (1 - np.eye(channels.size))
+    series = series_of(w * length[..., None, None] ** 2)
     # The terms are largest at the energy where Z is nearest to 0.
     z = series.mean[..., None] - (length**2)[..., None, None] * energies / domain.kinetic
     crossing = np.real(z).max(-1) * np.real(z).min(-1) < 0
@@ -87,6 +126,18 @@ def _errors(
     return np.stack([np.minimum(last + tail + unseen / k.min(-1), 1).T, series.size.T / ROUGH])
 
 
+def _lowest_alive(profile: CoupledProfile, needs: Needs, energies: np.ndarray) -> np.ndarray:
+    """At each point, an energy below those of all the solutions that reach it.
+
+    Far out in a tail that is only the last levels, and the deep ones ask for no sectors there.
+    """
+    if needs.open_ends:
+        return energies.min()
+    rungs = energies.max() - np.ptp(energies) * _RUNGS
+    alive = np.minimum(*depths(profile.widths(), profile.q - rungs[:, None], ())) < needs.depth
+    return rungs[np.where(alive.any(0), np.maximum(alive.argmax(0) - 1, 0), -1)]
+
+
 def _limits(waves: Waves, profile: CoupledProfile) -> np.ndarray:
     """The least density of sectors at each point."""
     needs, x, alive = waves.needs, profile.x, waves.live.any(0)
@@ -94,12 +145,12 @@ def _limits(waves: Waves, profile: CoupledProfile) -> np.ndarray:
         np.real(needs.energies) * profile.strength,
         _DENSE_STEEPEST if needs.dense else _STEEPEST,
     )
-    curves = profile.curves[:, 0]
-    lowest = np.sqrt(np.maximum(profile.q - energies.min(), 0))
+    curves, floor = profile.curves[:, 0], _lowest_alive(profile, needs, energies)
+    lowest = np.sqrt(np.maximum(profile.q - floor, 0))
     # Solutions that grow faster than those they are coupled to would swamp them.
     highest = np.minimum(curves[:, -1], curves[:, 0] + profile.coupling / NEGLIGIBLE)
-    rate = np.sqrt(np.maximum(highest - energies.min(), 0))
-    fastest = np.sqrt(np.maximum(curves[:, -1] - energies.min(), 1e-30))
+    rate = np.sqrt(np.maximum(highest - floor, 0))
+    fastest = np.sqrt(np.maximum(curves[:, -1] - floor, 1e-30))
     distance = x - np.maximum.accumulate(np.where(highest >= curves[:, -1], x, -np.inf))
     ahead = np.minimum.accumulate(np.where(highest >= curves[:, -1], x, np.inf)[::-1])[::-1] - x
     least = np.maximum(
@@ -135,35 +186,91 @@ def _first_point(waves: Waves) -> int:
     return max(dead, int(profile.domain.origin))
 
 
-def plan(waves: Waves) -> Callable[[float], Segments]:
-    profile, needs = waves.profile, waves.needs
-    assert isinstance(profile, CoupledProfile)
-    goal, latent = waves.tol * needs.leeway, 0.0 if _is_connected(profile) else _LATENT
-    weight = (waves.weight * waves.live).max(0)
-    if len(profile.channels.l) > 1:
-        # A block of high J need be right only where it is not deep in its barrier.
-        own = profile.curves[..., 0].T - np.real(needs.energies).max() * profile.strength
-        depth = np.minimum(*depths(profile.widths(), own, needs.open_ends))
-        weight = np.minimum(weight, np.exp(-np.minimum(depth, 300) * 1.5) * (depth < needs.depth))
-    energies = np.array(
-        [needs.energies[f(np.real(needs.energies))] for f in (np.argmin, np.argmax)]
-    )
-    step = max(_HELD // (2 * NODES * profile.channels.l.size * profile.channels.size), 1)
+def _weights(waves: Waves, profile: CoupledProfile) -> np.ndarray:
+    """How much an error counts at each point, for each block if there are several."""
+    needs, weight = waves.needs, (waves.weight * waves.live).max(0)
+    if len(profile.channels.l) == 1:
+        return weight
+    # A block of high J need be right only where it is not deep in its barrier.
+    own = profile.curves[..., 0].T - np.real(needs.energies).max() * profile.strength
+    depth = np.minimum(*depths(profile.widths(), own, needs.open_ends))
+    return np.minimum(weight, np.exp(-np.minimum(depth, 300) * 1.5) * (depth < needs.depth))
+
+
+def _in_parts(
+    profile: CoupledProfile, sectors: Sectors, errors: Callable[..., Any], matrices: int
+) -> np.ndarray:
+    """`errors` holds so many `matrices` for each sector."""
+    step = max(_HELD // (matrices * profile.channels.l.size * profile.channels.size), 1)
+    parts = [slice(i, i + step) for i in range(0, len(sectors.low), step)]
+    return np.dstack([errors(profile, sectors.low[i], sectors.high[i]) for i in parts])
+
+
+def _smooth(sizes: np.ndarray, matters: np.ndarray) -> np.ndarray:
+    """The parts that keep a perturbation, which grows as h³, well short of being dropped."""
+    return np.cbrt(np.minimum(sizes / _SMOOTH, 100)) * matters
+
+
+def _for_tables(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> LocalError:
+    needs, weight = waves.needs, _weights(waves, profile)
+    own = partial(_errors, energies=energies, latent=0.0 if _is_connected(profile) else _LATENT)
 
     def error(sectors: Sectors) -> tuple[np.ndarray, np.ndarray]:
-        (low, high), peak = sectors[:2], sectors.largest(weight)
-        parts = [slice(i, i + step) for i in range(0, len(low), step)]
-        errors, sizes = np.dstack(
-            [_errors(profile, low[i], high[i], energies, latent) for i in parts]
-        )
-        # The perturbation grows as h³, and must stay well short of being dropped.
-        fewest = np.cbrt(np.minimum(sizes / _SMOOTH, 100)) * (peak > 1e-3 * goal)
+        (errors, sizes), peak = _in_parts(profile, sectors, own, 2 * NODES), sectors.largest(weight)
+        fewest = _smooth(sizes, peak > 1e-3 * waves.tol * needs.leeway)
         if needs.dense:
             fewest = np.maximum(fewest, (errors / _COUNTED) ** (1 / (ORDER + 1)))
         return (errors * peak).max(0), fewest.max(0)
 
-    least = _limits(waves, profile)
-    return even_sectors(waves, LocalError(ORDER, NODES, least, error, _first_point(waves)))
+    return LocalError(ORDER, NODES, _limits(waves, profile), error, _first_point(waves))
+
+
+def _for_kicks(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> LocalError:
+    weight, goal = _weights(waves, profile), waves.tol * waves.needs.leeway
+    own = partial(_kick_errors, energies=energies)
+
+    def error(sectors: Sectors) -> tuple[np.ndarray, np.ndarray]:
+        errors, phase, radians, sizes = _in_parts(profile, sectors, own, 2)
+        peak = sectors.largest(weight)
+        fewest = kick_sizes.resolving(phase * peak, radians, goal / len(sectors.low) ** 0.5)
+        return (errors * peak).max(0), np.maximum(fewest, _smooth(sizes, peak > 1e-3 * goal)).max(0)
+
+    excess = profile.q - energies.max() * profile.strength
+    least = np.sqrt(abs(excess)) / np.where(excess < 0, kick_sizes.MOST_RADIANS, _STEEPEST)
+    least, first = least * waves.live.any(0), _first_point(waves)
+    return LocalError(kick_sizes.ORDER, NODES, least, error, first, kick_sizes.COHERENCE)
+
+
+def _kicked(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> Planned | None:
+    """The mesh for kicks, unless tables are cheaper.
+
+    They are if many energies share them, if `tol` asks for their higher order, or if they are too
+    small to cost much. Their sectors are estimated from those of kicks at a loose tolerance.
+    """
+    channels, count = profile.whole.channels, len(waves.needs.energies)
+    assert channels is not None
+    if not waves.needs.once or channels.l.size * channels.size <= _SMALL or count >= 2 * _TABLE:
+        return None
+    loose, segments = copy.copy(waves), even_sectors(waves, _for_kicks(waves, profile, energies))
+    loose.tol = max(waves.tol, _LOOSE)
+    fewer = (
+        segments
+        if waves.tol >= _LOOSE
+        else even_sectors(loose, _for_kicks(loose, profile, energies))
+    )
+    tabled = steps_in(fewer(1.0)) * (loose.tol / waves.tol) ** (1 / ORDER)
+    if steps_in(segments(1.0)) * (1 + count) / 2 > _TABLE * tabled:
+        return None
+    return lambda factor: tuple(x._replace(outer=True) for x in segments(factor))
+
+
+def plan(waves: Waves) -> Planned:
+    profile, energies = waves.profile, waves.needs.energies
+    assert isinstance(profile, CoupledProfile)
+    energies = np.array([energies[f(np.real(energies))] for f in (np.argmin, np.argmax)])
+    return _kicked(waves, profile, energies) or even_sectors(
+        waves, _for_tables(waves, profile, energies)
+    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -173,6 +280,10 @@ class CoupledSectors(Method):
     name, family = "cpm", "coupled channels"
     #: Where the gaps between channels limit a sector, its error falls more slowly than ORDER says.
     order, fewest, most, cost, radians = ORDER - 4, 1, 2**16, 8, 40.0
+    enough = 0.75
 
-    def plan(self, waves: Waves) -> Callable[[float], Segments]:
+    def order_on(self, grid: Grid) -> float:
+        return kick_sizes.ORDER - 0.5 if grid._segments[0].outer else self.order
+
+    def plan(self, waves: Waves) -> Planned:
         return plan(waves)

@@ -1,7 +1,6 @@
 """Coupled channels sampled on their sectors, and the sweep across those."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,8 +19,8 @@ from ..._plan.grid import Grid, edges_of
 from ..._plan.panels import Panels, panels_of
 from ..._plan.survey import NUDGE
 from ..perturbation.method import closing_in
-from . import chain
-from .links import NODES, POINTS, STEEPEST, Series, Tables, links_of, series_of, tables_of
+from . import chain, kicks
+from .links import NODES, POINTS, STEEPEST, Sectors, Series, Tables, links_of, series_of, tables_of
 
 #: Sectors are made in groups whose arrays hold about this many numbers.
 _GROUP = 2**16
@@ -33,19 +32,9 @@ _UNREACHED = 30.0
 _FLATTER = 0.85
 
 
-class Sectors(NamedTuple):
-    #: (sectors, NODES) the radii, and (sectors, NODES, functions) the functions there.
-    r: Array
-    values: Array
-    #: (sectors,) h, and 1 or else 0 for a sector that only pads the arrays.
-    length: Array
-    used: Array
-
-
 def series_on(channels: Channels, kinetic: Array, sectors: Sectors) -> Series:
-    w, strength = equation_at(channels, kinetic, sectors.r.T, sectors.values.swapaxes(0, 1))
-    square = (sectors.used * sectors.length**2)[:, None]
-    return series_of(w * square[..., None, None], strength.max(0) * abs(stop_gradient(square)))
+    w = equation_at(channels, kinetic, sectors.r.T, sectors.values.swapaxes(0, 1))[0]
+    return series_of(w * (sectors.used * sectors.length**2)[:, None, None, None])
 
 
 @record
@@ -62,6 +51,8 @@ class System:
     status: Array
     #: A start just off the origin, or deep in a core, is that of an `Origin`.
     left: type[Start] = static()
+    #: Whether its sectors were planned for `kicks`, which then serve a sweep.
+    kicked: bool = static()
 
     @property
     def r_max(self) -> Array:
@@ -114,10 +105,11 @@ class System:
         if in_jax(self, energy) or self.left.matched:
             return self
         r, values, length, _ = self.sectors
-        w = equation_at(self.channels, self.kinetic, r[:, ::3], values[:, ::3])[0]
+        channels, r, values = self.channels, r[:, ::3, None, None], values[:, ::3]
         # By Gershgorin's theorem, no adiabatic curve lies lower.
-        own = diagonal_of(w)
-        lowest = (own.real + abs(own) - abs(w).sum(-1)).min((1, 2, 3)) - energy.max() / self.kinetic
+        own = np.real(channels.diagonal(values)) - channels.coupling(values) + channels.thresholds
+        own = (own - energy.max()) / self.kinetic + channels.l * (channels.l + 1) / r**2
+        lowest = own.min((1, 2, 3))
         forbidden = np.logical_and.accumulate(lowest > 0)
         depths = np.sqrt(np.maximum(lowest, 0)) * length * forbidden
         # The start is forgotten only as fast as the links let a solution grow.
@@ -144,6 +136,8 @@ class System:
         start = start + xp.zeros_like(
             self.potential(1)[:, None] * (energy * self.r_max)[:, None, None]
         )
+        if self.kicked:
+            return kicks.to_end(self.channels, self.kinetic, self.sectors, start, energy)
         return scan(cross, start, self._groups(len(energy)))[0]
 
 
@@ -159,6 +153,7 @@ class Samples:
     ordered: Array
     checking: Array
     left: type[Start] = static()
+    kicked: bool = static()
 
     def _is_symmetric(self, values: Array) -> Array:
         matrices, values = stop_gradient((self.channels.matrices, values))
@@ -196,7 +191,15 @@ class Samples:
         )
         kinetic = xp.where(sound, self.kinetic, 1.0)
         return System(
-            sectors, channels, kinetic, self.r[:2], values[:2], self.checking, status, self.left
+            sectors,
+            channels,
+            kinetic,
+            self.r[:2],
+            values[:2],
+            self.checking,
+            status,
+            self.left,
+            self.kicked,
         )
 
 
@@ -240,4 +243,5 @@ def sample(domain: Domain, grid: Grid, refinement: int, checking: bool) -> Sampl
         ordered,
         np.array(checking),
         left,
+        segments[0].outer,
     )

@@ -1,0 +1,203 @@
+"""Which J a rotor's cross sections need, and the S-matrices of those."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import ArrayLike
+
+from .._boundaries.domain import Domain
+from .._boundaries.posing import coupled_domain
+from .._core import fitting_mode
+from .._core.arrays import Array, as_float, peek
+from .._core.status import MAX_L, Status, muted
+from .._driver import boundaries
+from .._driver.arguments import Options
+from .._driver.measure import worst
+from .._driver.solve import Answer
+from .._equation.elements import in_parts
+from .._equation.rotor import Basis, Rotor
+from .._plan.grid import Grid
+from .channel_scattering import Scattered, Scattering
+from .partial_waves import last_wave
+from .s_matrix import solve_blocks
+from .smooth_sums import first_smooth, first_totals, misses, more_totals
+
+#: The numbers in the S-matrices of one energy, at most.
+_MOST = 2**25
+#: The share of `tol` that interpolation in J may have, and the rounds in which J are added for it.
+_SHARE, _ROUNDS = 1 / 6, 12
+#: An element of S that never reaches this keeps the relative accuracy of one that does, down to
+#: that share of it.
+_WEAK, _FAINTEST = 0.03, 1e-5
+#: A transition by Δk in passing at a distance r falls as exp(-Δk·r), but for powers of Δk·r. This
+#: share of the exponent leaves room for those.
+_ADIABATIC = 0.7
+
+
+class Wanted(NamedTuple):
+    """What a sum is for."""
+
+    #: The indices of the levels to start from, and of that for which there are angles, if any.
+    initial: tuple[int, ...]
+    angular: int | None
+    #: Which parities that takes, as in `Basis.of`.
+    series: tuple[int, ...]
+    #: Whether the user has chosen where it ends.
+    last_given: bool = False
+
+
+class Solved(NamedTuple):
+    """The blocks of these `totals` J, with each J's series side by side."""
+
+    answer: Answer[Scattered]
+    domain: Domain
+    energy: Array
+    totals: np.ndarray
+
+
+def _posed(rotor: Rotor, wanted: Wanted, totals: ArrayLike) -> Domain:
+    basis = Basis.of(rotor.levels, totals, wanted.series)
+    return coupled_domain(rotor._system(basis, len(wanted.series)))
+
+
+def _plain(domain: Domain) -> Domain:
+    return replace(domain.without_derivatives(), change=None)
+
+
+def last_total(rotor: Rotor, wanted: Wanted, options: Options, energy: ArrayLike) -> int:
+    """From a bound on the Born phase shifts of the elements of V that act on the initial levels.
+
+    An amplitude and an absorption are linear in those, and an integrated cross section quadratic.
+    """
+    widest = max(rotor.levels)
+    domain = _posed(rotor, wanted, 4 * widest)
+    if not domain.concrete or (known := peek(as_float(energy, "energy"))) is None:
+        raise ValueError(
+            "Under jit or vmap the last J cannot be chosen. Pass J_max=, or the grid of an earlier "
+            "result of inelastic, which remembers it."
+        )
+    tol, level = options.tol or 1e-9, Basis.of(rotor.levels, 4 * widest, wanted.series).level
+    plain = boundaries.for_waves(_plain(domain), options._replace(grid=None, tol=tol), known)
+    assert (channels := plain.channels) is not None
+    known = known[np.isfinite(known)]
+    k = np.emath.sqrt((known.max(initial=0) - channels.thresholds) / plain.kinetic)
+    apart = abs(k[..., None] - k[..., None, :])
+    gap = abs(channels.thresholds[..., None] - channels.thresholds[..., None, :])
+    charge = None if channels.coulomb is None else channels.coulomb.min()
+    # Beside a charge, the elastic cross section is infinite anyway.
+    summed = np.isin(level, wanted.initial)[..., None] & ((gap > 0) | (not charge))
+    weights = np.maximum((level == wanted.angular)[..., None], tol**0.5 * summed)
+
+    def strength(r: np.ndarray, values: np.ndarray) -> np.ndarray:
+        r, v = r[:, None, None, None], channels.potential(values)
+        lost, v = abs(np.imag(v)), abs(v - (charge or 0) / r * np.eye(channels.size))
+        v = v * np.minimum(np.exp(-_ADIABATIC * apart * r) + v / (gap + 1e-300), 1)
+        return np.maximum(v * weights, lost).max((1, 2, 3))
+
+    def size(r: np.ndarray) -> np.ndarray:
+        return 2 * in_parts(plain, r, strength) + (charge or 0) / r
+
+    alone = replace(plain, potential=size, coulomb=charge, channels=None)
+    last = last_wave(alone, known - channels.thresholds.min(), tol) + widest + 1
+    return min(last, most_total(rotor, wanted))
+
+
+def most_total(rotor: Rotor, wanted: Wanted) -> int:
+    widest = max(rotor.levels)
+    basis = Basis.of(rotor.levels, widest, wanted.series)
+    return min(MAX_L - widest, _MOST // (basis.l.size * basis.l.shape[1]))
+
+
+def _merged(first: Solved, second: Solved) -> Solved:
+    """Of two plain solves on one grid."""
+    totals, (one, other) = np.append(first.totals, second.totals), (first.answer, second.answer)
+    order = np.argsort(totals)
+
+    def both(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        by_total = np.concatenate([a, b], axis=1).reshape(len(a), len(totals), -1)
+        return by_total[:, order].reshape(len(a), -1, *a.shape[2:])
+
+    measured = one.measured._replace(
+        values=jax.tree.map(both, one.values, other.values),
+        errors=jax.tree.map(np.maximum, one.errors, other.errors),
+        relative=np.maximum(one.measured.relative, other.measured.relative),
+    )
+    return first._replace(answer=one._replace(measured=measured), totals=totals[order])
+
+
+def _misses(solved: Solved, relative: bool) -> np.ndarray:
+    """(energies, J) the error of interpolation in the gap that follows each J.
+
+    If it is `relative`, an element that is weak at every J has its error magnified in proportion.
+    """
+    matrices, totals = np.asarray(solved.answer.values.s_matrix), solved.totals
+    matrices = matrices.reshape(len(matrices), len(totals), -1)
+    scales = np.clip(abs(matrices).max(1, keepdims=True) / _WEAK, _FAINTEST, 1) if relative else 1
+    found = (abs(misses(tuple(totals), matrices)) / scales).max(-1)
+    return np.where(solved.answer.ok[:, None], found, 0)
+
+
+def _adapted(rotor: Rotor, wanted: Wanted, options: Options, energy: Any, last: int) -> Solved:
+    """Without derivatives, with J added until the others can be interpolated."""
+    assert options.tol is not None
+
+    def solved(totals: np.ndarray, grid: Grid | None) -> Solved:
+        domain = _plain(_posed(rotor, wanted, totals))
+        return Solved(
+            *solve_blocks(domain, options._replace(grid=grid), energy, Scattering()), totals
+        )
+
+    ends = boundaries.for_waves(_plain(_posed(rotor, wanted, last)), options, energy)
+    smooth = first_smooth(ends, np.nanmax(energy, initial=-np.inf)) + max(rotor.levels)
+    found = solved(first_totals(smooth, last), None)
+    for _ in range(_ROUNDS):
+        totals = more_totals(
+            found.totals, _misses(found, True).max(0, initial=0), _SHARE * options.tol
+        )
+        if not totals.size:
+            break
+        more = solved(totals, found.answer.grid)
+        if (found.answer.ok & ~more.answer.ok).any():
+            # One of these J asks more of the grid than the others did.
+            found = solved(np.union1d(found.totals, totals), None)
+        else:
+            found = _merged(found, more)
+    measured, missed = found.answer.measured, worst(_misses(found, False))
+    failed = (measured.status == 0) & (measured.relative + missed > options.tol)
+    measured = measured._replace(
+        errors=measured.errors._replace(s_matrix=measured.errors.s_matrix + missed),
+        relative=measured.relative + missed,
+        status=np.where(failed, Status.INACCURATE, measured.status).astype(np.int32),
+    )
+    return found._replace(answer=found.answer._replace(measured=measured))
+
+
+def _remembered(totals: np.ndarray) -> dict[str, Any]:
+    last = int(totals[-1])
+    return {"_l_max": last, "_totals": tuple(totals.tolist()) if len(totals) <= last else None}
+
+
+def solve_totals(rotor: Rotor, wanted: Wanted, options: Options, energy: Any, last: int) -> Solved:
+    """Enough of the J up to the `last` one. No failure is raised."""
+    options, grid, totals = options._replace(throw=False), options.grid, np.arange(last + 1)
+    domain, known = _posed(rotor, wanted, last), peek(as_float(energy, "energy"))
+    if isinstance(grid, Grid) and grid._l_max == last and grid._totals:
+        totals = np.array(grid._totals)
+    elif grid is None and options.tol and domain.concrete and known is not None and known.size:
+        if not (domain.traced or isinstance(energy, Tracer) or fitting_mode.only_planning()):
+            found = _adapted(rotor, wanted, options, known, last)
+            grid = replace(found.answer.grid, **_remembered(found.totals))
+            return found._replace(answer=found.answer._replace(grid=grid))
+        # A fit is to note one grid for each call, and a user to see each warning once.
+        with fitting_mode.noting(), muted():
+            totals = _adapted(rotor, wanted, options, known, last).totals
+    remembered, ended = _remembered(totals), ()
+    if wanted.angular is not None and not wanted.last_given:
+        level = Basis.of(rotor.levels, last, wanted.series).level
+        ended = tuple(map(tuple, (level == wanted.angular).tolist()))
+    observable = Scattering(remembered["_totals"], ended)
+    blocks = solve_blocks(_posed(rotor, wanted, totals), options, energy, observable, remembered)
+    return Solved(*blocks, totals)

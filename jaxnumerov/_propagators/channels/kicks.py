@@ -1,0 +1,170 @@
+"""Crossing sectors by matrix products alone, which is far cheaper than tables for few energies.
+
+In u″ = (Z + P(r))·u, let Z be the real mean of the diagonal over a sector. The integral equation
+for u with the free waves of Z is summed by Gauss's rule. Between its points each channel then
+drifts exactly, and at each point u′ gets the kick weight·P·u.
+
+The Green's function has a kink where its two arguments meet, which the rule misses. A term in P²
+makes up for that, so that the error is of second order in P and of fourth in the spacing of the
+points. The tables of `links` are of a higher order, but take some twenty times the work.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..._core.arrays import Array, in_jax, xp
+from ..._core.control import fori_loop, stop_gradient
+from ..._core.linear import diagonal, diagonal_of, solve, symmetric, transposed
+from ..._equation.coupling import Channels
+from ..eta import etas
+from .links import NODES, POINTS, ROUGH, TO_SERIES, Sectors, capped
+
+WEIGHTS = TO_SERIES[0]
+#: What the rule misses of ∫|t - s|/2·ds at each point t.
+_KINK = (POINTS**2 + (1 - POINTS) ** 2) / 4 - abs(POINTS[:, None] - POINTS) @ WEIGHTS / 2
+#: That series is of use up to this Z, which makes five radians between two points.
+_FASTEST = 1600.0
+#: The lengths of the drifts, of which the later ones mirror the first.
+_DRIFTS = np.diff(POINTS, prepend=0)[: NODES // 2 + 1]
+_MIRRORED = np.minimum(np.arange(NODES + 1), NODES - np.arange(NODES + 1))
+#: In NumPy, the solutions are made independent again before they can have grown apart by this many
+#: e-folds. Growth that they share counts by that share, so that they stay floats.
+_APART, _SHARED = 8.0, 0.03
+#: Up to this many channels, NumPy is fastest with a batch innermost in memory, if it is that large.
+_FEW, _BATCH = 7, 24
+#: The numbers on the diagonals of the sectors that NumPy prepares at once.
+_HELD = 2**16
+
+
+class Crossing(NamedTuple):
+    """Sectors, on the first axis, in units of their own length."""
+
+    #: (sectors, blocks, energies, N) Z, and (sectors, NODES, blocks, N) the diagonal of P.
+    reference: Array
+    own: Array
+    #: (sectors, NODES, functions) the functions, (sectors, blocks) a bound on P, and (sectors,) h.
+    values: Array
+    size: Array
+    length: Array
+
+
+def crossing_of(channels: Channels, kinetic: Array, sectors: Sectors, energy: Array) -> Crossing:
+    square = sectors.length[:, None, None] ** 2
+    values = sectors.values * (square / kinetic)
+    barrier = channels.l * (channels.l + 1) * (square / sectors.r[..., None] ** 2)[..., None]
+    own = channels.diagonal(values) + barrier
+    mean = xp.einsum("q,sqbn->sbn", WEIGHTS, xp.real(own))
+    own = own - mean[:, None]
+    excess = (channels.thresholds[:, None] - energy[:, None]) * (square / kinetic)[..., None]
+    # A P that is too rough lies in a wall, and so is largest at one end of its sector.
+    fixed, outer, rest = stop_gradient((channels, values[:, :: NODES - 1], own[:, :: NODES - 1]))
+    size = (abs(rest) + fixed.coupling(outer)).max((1, 3))
+    return Crossing(mean[:, :, None] + excess, own, values, size, sectors.length)
+
+
+def _is_narrow(x: Array) -> bool:
+    return not in_jax(x) and x.shape[-1] <= _FEW and x.shape[-4] * x.shape[-3] >= _BATCH
+
+
+def _laid(x: Array, narrow: bool) -> Array:
+    """The (…, blocks, energies, rows, columns) `x`, with the batch innermost if it is `narrow`."""
+    if not narrow:
+        return x
+    order = (*range(x.ndim - 4), -2, -1, -4, -3)
+    return np.ascontiguousarray(x.transpose(order)).transpose(order)
+
+
+def _product(a: Array, b: Array, narrow: bool) -> Array:
+    return np.einsum("...ik,...kj->...ij", a, b) if narrow else a @ b
+
+
+def _kicks(channels: Channels, sector: Crossing, narrow: bool) -> Array:
+    """(NODES, blocks, energies, N, N). As in the tables, a P that is too rough is left out."""
+    p = channels.potential(sector.values)
+    if channels.matrices is None:
+        p = symmetric(p) + np.zeros((len(channels.l), 1, 1))
+    if in_jax(p, sector):
+        p = p * (1 - np.eye(channels.size)) + diagonal(sector.own)
+        p = xp.where((sector.size > ROUGH)[:, None, None], 0, p)[:, :, None]
+    else:
+        p = _laid(p[:, :, None], narrow)
+        diagonal_of(p)[...] = sector.own[:, :, None]
+        p[:, sector.size > ROUGH] = 0
+    # The next term of Euler and Maclaurin's series has the Z of the channel in between, and three
+    # times that of the wave, which is mostly in the lowest channel.
+    z, weights = capped(sector.reference)[..., None], WEIGHTS.reshape(-1, 1, 1, 1, 1)
+    z = xp.clip(z + 3 * z.min(-2, keepdims=True), -_FASTEST, _FASTEST)
+    kink = _KINK.reshape(weights.shape) * (1 - weights**2 * z / 60) / weights
+    p = p * weights
+    kicks = _product(p, _laid(kink, narrow) * p, narrow)
+    kicks += p
+    return kicks
+
+
+def _drifts(z: Array, narrow: bool) -> list[Array]:
+    """cosh, sinh/√Z and √Z·sinh for each length, as (lengths, blocks, energies, N, 1)."""
+    t, z = _DRIFTS.reshape(-1, 1, 1, 1, 1), _laid(capped(z)[..., None], narrow)
+    if in_jax(z):
+        even, odd = etas(4, False, z * t**2)[:2]
+        return [even, odd * t, odd * t * z]
+    # NumPy's own functions are several times faster, and need no derivative at Z = 0.
+    k, closed = np.sqrt(abs(z) + 1e-200), z > 0
+    x = _laid(k * t, narrow)
+    even, odd = np.cos(x), np.sin(x)
+    if closed.any():
+        even, odd = np.cosh(x, even, where=closed), np.sinh(x, odd, where=closed)
+    return [even, odd / k, odd * (z / k)]
+
+
+def _crossed(channels: Channels, sector: Crossing, u: Array, du: Array) -> tuple[Array, Array]:
+    """The solutions are the columns."""
+    narrow = _is_narrow(u)
+    kicks, (even, odd, steep) = _kicks(channels, sector, narrow), _drifts(sector.reference, narrow)
+
+    def drift(u: Array, du: Array, i: Array | int) -> tuple[Array, Array]:
+        return even[i] * u + odd[i] * du, steep[i] * u + even[i] * du
+
+    def step(node: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        u, du = drift(*state, xp.minimum(node, NODES - node) if in_jax(node) else _MIRRORED[node])
+        du += _product(kicks[node], u, narrow)
+        return u, du
+
+    u, du = drift(*fori_loop(0, NODES, step, (u, du * sector.length)), 0)
+    return u, du / sector.length
+
+
+def _ratio(u: Array, du: Array) -> Array:
+    return transposed(solve(transposed(u), transposed(du)))
+
+
+def _grown(sectors: Crossing) -> np.ndarray:
+    """About the e-folds by which the solutions grow apart in each sector."""
+    rates = np.sqrt(np.maximum(capped(sectors.reference), 0))
+    growth = (np.ptp(rates, axis=-1) + _SHARED * rates.max(-1)).max((1, 2))
+    return growth + np.sqrt(np.minimum(sectors.size.max(1), ROUGH))
+
+
+def to_end(
+    channels: Channels, kinetic: Array, sectors: Sectors, start: Array, energy: Array
+) -> Array:
+    """(blocks, energies, N, N) Y = u′·u⁻¹ after the `sectors`."""
+    unit = np.eye(channels.size) + xp.zeros_like(start)
+
+    def cross(ratio: Array, sector: Sectors) -> tuple[Array, None]:
+        own = crossing_of(channels, kinetic, Sectors(*(x[None] for x in sector)), energy)
+        return _ratio(*_crossed(channels, Crossing(*(x[0] for x in own)), unit, ratio)), None
+
+    if in_jax(channels, kinetic, sectors, start, energy):
+        return jax.lax.scan(jax.checkpoint(cross, prevent_cse=False), start, sectors)[0]
+    narrow, step = _is_narrow(unit), max(_HELD // (NODES * unit[..., 0].size), 1)
+    u, du, grown = (unit := _laid(unit, narrow)), _laid(start, narrow), 0.0
+    for first in range(0, len(sectors.length), step):
+        part = Sectors(*(x[first : first + step] for x in sectors))
+        part = crossing_of(channels, kinetic, part, energy)
+        for more, *sector in zip(_grown(part), *part, strict=True):
+            if grown and grown + more > _APART:
+                u, du, grown = unit, _laid(_ratio(u, du), narrow), 0.0
+            (u, du), grown = _crossed(channels, Crossing(*sector), u, du), grown + more
+    return _ratio(u, du)
