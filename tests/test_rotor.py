@@ -1,10 +1,12 @@
 import jax
+import mpmath
 import numpy as np
 import pytest
 from scipy import integrate, special
 from sympy.physics import wigner
 
 import jaxnumerov as jn
+from experiments.jobs import fast_collision
 from experiments.problems import atom_and_rotor
 from jaxnumerov._special.wigner import clebsch_gordan, percival_seaton
 from jaxnumerov.potentials import ChargedSphere, Gaussian
@@ -142,24 +144,12 @@ def test_gradient_by_a_deformation_and_a_level():
     close(gradient, [(value(start + h) - value(start - h)) / 2e-4 for h in steps], rtol=1e-6)
 
 
-def collision(levels=2):
-    """The first example of MOLSCAT, in Å and cm⁻¹."""
-    terms = {
-        0: lambda r: 50 * ((3.5 / r) ** 12 - 2 * (3.5 / r) ** 6),
-        2: lambda r: -10 * (3.5 / r) ** 6,
-    }
-    kinetic = jn.units.kinetic(20.0, length="angstrom", energy="cm-1")
-    return jn.Rotor(
-        terms, {j: 30.0 * j * (j + 1) for j in range(0, 2 * levels, 2)}, kinetic=kinetic
-    )
-
-
 def test_a_fast_collision_on_default_ends():
     """MOLSCAT's cross section. Most J are interpolated, and each agrees with its own solve."""
-    result = jn.inelastic(collision(), 1250.0, initial=[0], tol=1e-5)
+    result = jn.inelastic(fast_collision(2), 1250.0, initial=[0], tol=1e-5)
     close(result.cross_sections[1], [0.3233675], rtol=1e-5)
     for total in (0, 1, 301, 457, result.J_max - 1):
-        own = jn.s_matrix(collision().channels(total), 1250.0, tol=1e-7).s_matrix
+        own = jn.s_matrix(fast_collision(2).channels(total), 1250.0, tol=1e-7).s_matrix
         close(result.s_matrix(total), own, atol=1e-5)
     with pytest.raises(ValueError, match="none of the initial"):
         result.s_matrix(4, parity=-1)
@@ -170,12 +160,14 @@ def test_a_fast_collision_on_default_ends():
 @pytest.mark.slow
 def test_interpolation_steps_over_no_orbiting_resonance():
     """On a narrow level behind the centrifugal barrier, S at one J is far from its neighbours'."""
-    block = collision().channels(23)
+    block = fast_collision(2).channels(23)
     pole = jn.poles(block, 6.0, tol=1e-8)
     energy = float(pole.energy.real)
-    result = jn.inelastic(collision(), energy, initial=[0], tol=1e-5)
+    result = jn.inelastic(fast_collision(2), energy, initial=[0], tol=1e-5)
     # A grid that remembers another last J serves every J up to this one.
-    every = jn.inelastic(collision(), energy, initial=[0], tol=1e-5, J_max=70, grid=result.grid)
+    every = jn.inelastic(
+        fast_collision(2), energy, initial=[0], tol=1e-5, J_max=70, grid=result.grid
+    )
     assert pole.width < 1e-4
     close(*([x.s_matrix(J)[0, 0] for J in range(71)] for x in (result, every)), atol=1e-5)
     close(result.s_matrix(23), jn.s_matrix(block, energy, tol=1e-6).s_matrix, atol=1e-5)
@@ -196,7 +188,6 @@ def test_initial_levels_are_the_last_axis():
 @pytest.mark.slow
 def test_coulomb_excitation_ends_by_itself():
     """Far below the barrier, the first order is an integral of r⁻³ over two Coulomb waves."""
-    import mpmath
 
     def term(r):
         return 1e-3 * np.minimum(r, 1) ** 2 / np.maximum(r, 1) ** 3

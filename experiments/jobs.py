@@ -1,0 +1,156 @@
+"""Time whole jobs of coupled channels, each as the first call of a fresh process on one core.
+
+The peers are MOLSCAT and BOUND 2025.0 (Hutson and Le Sueur), Frescox (Thompson) and CCFULL (Hagino,
+Rowley and Kruppa). None is on a package index, so each was timed apart as a whole process, with
+steps for about the job's accuracy. Their times are scaled by that of one solve of 16 × 16 matrices,
+and are good to a factor of 1.5. The values are theirs, at converged settings.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+import jaxnumerov as jn
+from jaxnumerov.potentials import ChargedSphere, PointCharge, WoodsSaxonVolume
+
+from .memory import peak_gigabytes
+
+#: The seconds that one such solve took where the peers were timed.
+_UNIT = 4.7e-6
+_MOLECULAR = partial(jn.units.kinetic, length="angstrom", energy="cm-1")
+
+
+def fast_collision(count: int) -> jn.Rotor:
+    """MOLSCAT's first example with so many levels, in Å and cm⁻¹."""
+
+    def isotropic(r: Any) -> Any:
+        return 50 * (3.5 / r) ** 6 * ((3.5 / r) ** 6 - 2)
+
+    levels = {2 * i: 60.0 * i * (2 * i + 1) for i in range(count)}
+    terms = {0: isotropic, 2: lambda r: -10 * (3.5 / r) ** 6}
+    return jn.Rotor(terms, levels, kinetic=_MOLECULAR(20.0))
+
+
+def _excitation(count: int) -> Any:
+    return jn.inelastic(fast_collision(count), 1250.0, tol=1e-4).cross_sections[1, 0]
+
+
+def _one_total() -> Any:
+    rotor = fast_collision(8)
+    blocks = [jn.s_matrix(rotor.channels(100, parity), 1250.0, tol=1e-5) for parity in (1, -1)]
+    return 201 * np.pi * rotor.kinetic / 1250 * (abs(blocks[0].s_matrix[1:4, 0]) ** 2).sum()
+
+
+def _levels() -> Any:
+    def term(core: float, tail: float, r: Any) -> Any:
+        return 130 * (3.9 / r) ** 6 * (core * (3.9 / r) ** 6 - tail)
+
+    terms = [partial(term, *pair) for pair in ((1, 2), (0.3, 0.3), (0.4, 0.4))]
+    levels = {j: 10.44019 * j * (j + 1) for j in range(8)}
+    block = jn.Rotor(terms, levels, kinetic=_MOLECULAR(18.932467)).channels(1)
+    count = int(jn.count_states(block, -10.0, tol=1e-7))
+    return jn.bound_states(block, np.arange(count), tol=1e-7).energy[-1]
+
+
+def _carbon() -> Any:
+    """Alpha particles of 100 MeV on the 2⁺ state, in mb, with FRESCO's constants."""
+    radius, square, harmonic = 1.2 * 3.876829537074863, 197.32705 / 137.03599, (1.25 / np.pi) ** 0.5
+
+    def nuclear(r: Any) -> Any:
+        real, lossy = (expit((radius - r) / a) for a in (0.65, 0.5))
+        return -40 * real - 10j * lossy - 24j * lossy * (1 - lossy)
+
+    def quadrupole(r: Any) -> Any:
+        real, lossy = (expit((radius - r) / a) for a in (0.65, 0.5))
+        slope = -40 * real * (1 - real) / 0.65 - 2j * lossy * (1 - lossy) * (34 - 48 * lossy)
+        electric = np.minimum(r / radius, 1) ** 2 / np.maximum(r, radius) ** 3
+        return 1.3 * harmonic * slope + 2 * square * 6.3 / harmonic * electric
+
+    terms = {0: ChargedSphere(12 * square, radius) + nuclear, 2: quadrupole}
+    rotor = jn.Rotor(terms, {0: 0.0, 2: 4.43}, kinetic=197.32705**2 / (6 * 931.49432))
+    angles = np.radians(np.arange(5, 180, 5))
+    return 10 * jn.inelastic(rotor, 75.0, angles, initial=[0], tol=1e-6).cross_sections[1, 0]
+
+
+def _fusion() -> Any:
+    """Oxygen on ¹⁴⁴Sm with its octupole phonon, in mb at the lowest energy. CCFULL's constants."""
+    target, charge, amplitude = 1.06 * 144 ** (1 / 3), 496 * 197.329 / 137, 0.05782943231364502
+    radius, kinetic = 1.1 * (16 ** (1 / 3) + 144 ** (1 / 3)), 197.329**2 / (2 * 938 * 14.4)
+    terms: list[Any] = [
+        (
+            np.array([[1, s], [s, 1]]) / 2,
+            WoodsSaxonVolume(-105.1, radius + s * amplitude * target, 0.75),
+        )
+        for s in (1, -1)
+    ]
+    terms.append((np.eye(2), PointCharge(charge)))
+    terms.append((amplitude * (1 - np.eye(2)), lambda r: 3 * charge / 7 * target**3 / r**4))
+    ends: dict[str, Any] = {"r_min": 7.0222682435, "r_max": 29.9722682435, "left": "incoming"}
+    problem = jn.Coupled(terms, l=[0, 0], thresholds=[0, 1.81], kinetic=kinetic, **ends)
+    energy, l = np.arange(55.0, 73.0), np.arange(38)
+    lost = jn.s_matrix(problem, energy, l[:, None], tol=1e-4).absorption[:, 0, 0]
+    return 10 * np.pi * kinetic / energy[0] * ((2 * l + 1) @ lost)
+
+
+class Job(NamedTuple):
+    run: Callable[[], Any]
+    peer: str
+    seconds: float
+    value: float
+
+
+JOBS = {
+    "a rotor of 2 levels, every J": Job(partial(_excitation, 2), "MOLSCAT", 0.6, 0.32336747997),
+    "a rotor of 4 levels, every J": Job(partial(_excitation, 4), "MOLSCAT", 5.3, 0.32804909231),
+    "64 and 56 channels at one J": Job(_one_total, "MOLSCAT", 0.25, 0.00133335745756),
+    "19 levels of 15 channels": Job(_levels, "BOUND", 0.38, -12.65067089),
+    "Coulomb excitation of carbon": Job(_carbon, "FRESCO", 4.9, 26.32977),
+    "fusion at 18 energies": Job(_fusion, "CCFULL", 0.083, 0.009744849297),
+}
+
+
+def _unit() -> float:
+    matrices, best = np.random.default_rng(0).normal(size=(2, 200, 16, 16)), np.inf
+    for _ in range(300):
+        start = time.process_time()
+        np.linalg.solve(*matrices)
+        best = min(best, time.process_time() - start)
+    return best / 200
+
+
+def _row(name: str) -> str:
+    job, before, start = JOBS[name], _unit(), time.process_time()
+    value = float(job.run())
+    ours, theirs = time.process_time() - start, job.seconds * min(before, _unit()) / _UNIT
+    return (
+        f"| {name} | {job.peer} | {theirs:.2g} | {ours:.2g} | {theirs / ours:.2f} | "
+        f"{abs(value / job.value - 1):.0e} | {peak_gigabytes():.2f} |"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", help="run only the jobs that hold one of these")
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.child:
+        return print(_row(arguments.child))
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    print("| Job | Peer | Its s | Our s | Speed-up | Difference | GB |", flush=True)
+    for name in JOBS:
+        if any(word in name for word in arguments.words or [""]):
+            command = [sys.executable, "-m", __spec__.name, "--child", name]
+            subprocess.run(command, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}, check=True)
+
+
+if __name__ == "__main__":
+    main()
