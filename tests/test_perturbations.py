@@ -124,6 +124,15 @@ def test_the_born_phase_of_a_singular_power(power, l, method):
     close(jax.jacfwd(phase)(0.0), -np.pi * 2.0**-power * above / below, rtol=1e-6)
 
 
+def test_a_power_that_is_added_at_the_threshold():
+    """Born's length ∫r²·V dr, which is π/16 here."""
+
+    def slope(q):
+        return jn.scattering_length(jn.Radial(lambda r: q / (1 + r * r) ** 3)).length
+
+    close(jax.jacfwd(slope)(0.0), np.pi / 16, rtol=1e-6)
+
+
 def test_a_born_integral_that_diverges_at_the_origin_is_nan():
     def slope(q):
         return jn.scattering_length(jn.Radial(lambda r: q * jnp.exp(-r) / r**3)).length

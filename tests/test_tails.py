@@ -41,6 +41,13 @@ def test_a_trap_posed_as_coupled_channels():
     close(jn.bound_states(trap, np.arange(3)).energy, [3.0, 6.0, 7.0], rtol=1e-9)
 
 
+@pytest.mark.parametrize("wall", [lambda r: r**4, np.cosh, lambda r: (r * r - 36) ** 2 / 100])
+def test_coupled_channels_in_a_trap_that_outgrows_every_float(wall):
+    terms = [(np.eye(2), wall), ([[0.5, 1], [1, -0.5]], lambda r: 0.3 + 0.05 * r * r)]
+    right = levels_on_sines(lambda r: sum(np.array(m) * f(r) for m, f in terms), 0, 12, 1.0)
+    close(jn.bound_states(jn.Coupled(terms, l=[0, 0]), [0, 5]).energy, right[[0, 5]], atol=1e-8)
+
+
 def test_a_coupling_that_outlasts_the_state():
     """Morse's ground state in the deeper of two rotated wells. V is far from 0 where it is cut."""
     mixing = np.array([[1.0, 0.4], [0.4, 2.0]])
@@ -76,6 +83,12 @@ def test_a_compact_state_under_a_tail_that_oscillates():
 
     found = jn.bound_states(jn.Line(potential), 0)
     close(found.energy, levels_on_sines(potential, -10, 10, 1.0)[0], rtol=1e-9)
+
+
+@pytest.mark.parametrize("shift", np.linspace(0, 3, 5))
+def test_the_power_of_a_tail_that_oscillates(shift):
+    with pytest.raises(ValueError, match=r"oscillates, and falls as the power -(2|1\.9\d|2\.0\d),"):
+        jn.phase_shifts(jn.Radial(lambda r: np.sin(2 * r + shift) / (1 + r) ** 2), 2.0)
 
 
 def test_a_medium_that_falls_to_zero():

@@ -20,6 +20,8 @@ _DISTANCES = np.outer(2.0 ** np.arange(-80, 120), _OCTAVE).ravel()
 _CLEAR, _UNDERFLOW = 1e3, 1e-250
 #: Two octaves have one power if they agree to this fraction. A lower power than that is no decay.
 _STEADY, _SLOWEST = 0.1, 0.05
+#: The octaves over which the power of an oscillating tail is read, twice.
+_BASELINE = 12
 #: A power this near to a multiple of ½ is taken for it.
 _SNAP = 0.02
 #: The samples of an octave turn up or down at least this often once they miss an oscillation, and
@@ -111,6 +113,13 @@ def _power(change: np.ndarray, noise: np.ndarray) -> tuple[float, int]:
         return np.inf, 0
     peaks = abs(change[last + 1 - 3 * PER_OCTAVE : last + 1]).reshape(3, -1).max(1)
     before, power = -np.diff(np.log2(peaks + 1e-300))
+    if abs(power - before) > _SNAP and last >= (2 * _BASELINE + 1) * PER_OCTAVE:
+        # The peaks of an oscillation are sampled by chance, which only many octaves average out.
+        stops = last + 1 - _BASELINE * PER_OCTAVE * np.arange(3)
+        heights = [abs(change[stop - PER_OCTAVE : stop]).max() + 1e-300 for stop in stops]
+        late, early = np.diff(np.log2(heights)) / _BASELINE
+        if abs(late - early) < _STEADY * late and max(abs(late - power), abs(late - before)) < 1.5:
+            power = before = (late + early) / 2
     ended = last + PER_OCTAVE // 4 < len(change)
     # A power sinks slowly into the round-off. A tail that is cut off ends well above it.
     abrupt = ended and abs(change[last]) > 10 * _CLEAR * noise[last]

@@ -134,6 +134,8 @@ def _decayed(domain: Domain, tail: Asymptote, curve: np.ndarray, energy: float) 
 
 def require_scattering(domain: Domain, tail: Asymptote) -> None:
     if tail.require_law().confining:
+        if domain.channels is not None:
+            raise tail.refuse("some of it rises without end, which only bound states may have")
         raise tail.refuse("it rises without end, so nothing scatters")
     if tail.power < (2 if tail.smooth else 2.5):
         kind = "falls" if tail.smooth else "oscillates, and falls"

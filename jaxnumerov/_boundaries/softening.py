@@ -17,6 +17,8 @@ from .probes import Presence
 _AMPLITUDE, _RADIANS = 0.3, 1.5
 #: The power is read between these fractions of that radius, where lesser terms have faded.
 _INNER = np.array([1e-7, 1e-6])
+#: A wave at its threshold may never leave. This many times the first radius is then well within V.
+_AT_REST = 1e10
 #: A power is known to about this.
 _BLUR = 0.05
 #: What stands for 0 under a logarithm.
@@ -35,7 +37,7 @@ class Softening(NamedTuple):
         if not domain.origin:
             return Softening(np.ones(()), np.full(len(change), -np.inf))
         free = (presence.amplitude > _AMPLITUDE) & (presence.k * r > _RADIANS)
-        radius = xp.where(xp.any(free), xp.take(r, free.argmax()), r[-1])
+        radius = xp.where(xp.any(free), xp.take(r, free.argmax()), _AT_REST * r[0])
         pair = xp.searchsorted(r, radius * _INNER)
         ratio = xp.log(xp.take(abs(change) / presence.k**2, pair, axis=-1) + _TINY)
         span = xp.maximum(xp.diff(xp.log(xp.take(r, pair)))[0], 1)

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.arrays import EPS
 from .._core.linear import eigenvalues
 from .._equation.coupling import Channels
-from .._equation.elements import equation_at, in_parts, one_channel
+from .._equation.elements import WALL, equation_at, in_parts, one_channel, values_at
 from .asymptote import (
     PER_OCTAVE,
     Asymptote,
@@ -52,6 +53,9 @@ def tail_of(domain: Domain, sign: int = 1, among: np.ndarray | bool = True) -> A
     if (channels := domain.channels) is None:
         return any_asymptote(domain, sign)
     tail = any_asymptote(one_channel(domain, channels.mixture() * among), sign)
+    if abs(tail.limit) > EPS * WALL:
+        # Functions that outgrow a wall are held at its height, which is no limit of theirs.
+        return tail._replace(limit=np.inf, size=tail.size + np.inf, power=np.inf, smooth=False)
     tail = tail._replace(size=tail.size * 2 * channels.size**0.5)
     return _by_terms(domain, channels, tail) if among is True and tail.smooth else tail
 
@@ -60,7 +64,7 @@ def limits_of(domain: Domain, tail: Asymptote) -> np.ndarray:
     """(blocks, N) the energy at which each channel opens: its threshold, with the limit of V."""
     if (channels := domain.channels) is None:
         return np.reshape(tail.limit, (1, 1))
-    values = np.nan_to_num(np.asarray(domain.potential(tail.distance[-1:] / 2))[:, 0])
+    values = np.nan_to_num(values_at(domain, tail.distance[-1:] / 2)[0])
     limits = np.real(channels.diagonal(values))
     # What is no larger than the rest of V out there is not a limit.
     rest = tail.size[-2 * PER_OCTAVE] + abs(tail.charge) / tail.distance[-1] if tail.settles else 0

@@ -29,6 +29,8 @@ _BOW = 1.5
 _LEAST_ACTION = 0.5
 #: A wave whose (k·r)² at the cut is below this is one at the threshold, which comes from nowhere.
 _THRESHOLD = 1e-20
+#: The walls of coupled channels may differ by about this factor.
+_UNEQUAL = 4.0
 #: Through a barrier of this many e-folds, the intensity that tunnels is no longer a float.
 _OPAQUE = 375.0
 
@@ -174,8 +176,11 @@ class Sight:
             ladder.by_bin(x)[:, 0] for x in (probes.kinetic / probes.weight, ladder.distance)
         )
         if self.posed.channels is not None:
-            # A coupling lowers the lowest curve by up to its own size.
-            spread = xp.ptp(xp.real(ladder.by_bin(probes.potential)), axis=-1)
+            # A coupling lowers the lowest curve by up to its own size. A wall is no coupling.
+            spread, own = (
+                xp.ptp(xp.real(ladder.by_bin(x)), axis=-1) for x in (probes.potential, probes.curve)
+            )
+            spread = xp.maximum(spread - _UNEQUAL * own, 0)
             lowest = lowest - xp.where(ladder.features(probes.potential) > 0, spread, 0)
         # Behind an opaque wall V does not matter, and a formula for it may have overflowed.
         depth = xp.sqrt(xp.maximum(lowest - energy.max(), 0) / kinetic) * widths
