@@ -88,10 +88,10 @@ def test_l_is_added_to_every_channel(form, count):
 
 @pytest.mark.slow
 def test_gradient_through_many_l():
-    """Sixty blocks at one energy are crossed by kicks, and the differences by tables."""
+    """So many blocks at one energy are crossed by kicks, and the differences by tables."""
 
     def slope(strength):
-        return jn.s_matrix(pair(0, strength), 4.0, np.arange(60), tol=1e-8).s_matrix[:3].imag.sum()
+        return jn.s_matrix(pair(0, strength), 4.0, np.arange(400), tol=1e-7).s_matrix[:3].imag.sum()
 
     def apart(strength):
         return sum(

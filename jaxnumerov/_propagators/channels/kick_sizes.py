@@ -52,6 +52,11 @@ def sizes(channels: Channels, sectors: Crossing) -> tuple[np.ndarray, ...]:
     )
 
 
+def steepest_turn(allowed: float) -> float:
+    """The change of Z across a sector at a turning point that makes an `allowed` error."""
+    return (allowed / _KINK) ** 0.5
+
+
 def resolving(phase: np.ndarray, radians: np.ndarray, allowed: float) -> np.ndarray:
     """The parts that a sector needs for Gauss's rule to give its first-order `phase`."""
     missed = allowed / (_ALIASED * phase + 1e-300)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,8 @@ _STEEPEST, _DENSE_STEEPEST, _DENSE = 12.0, 6.0, 2.2
 _GROWTH = 0.66
 #: The last term that is kept exceeds those left out by about this factor; as does the last of V's.
 _OVERSTATED, _OVERSTATED_TAIL = 3.0, 3e2
+#: The change of Z across a sector at a turning point, with which tables meet a `tol` of 1e-10.
+_TURNING = 3.0
 #: Binding energies, as shares of the deepest, down to its round-off.
 _RUNGS = 2.5 ** -np.arange(48.0)
 #: Channels that little couples yet are planned for as if this share of V did, for the gradient.
@@ -43,11 +45,16 @@ _TO_RIMS = legendre.legvander(2 * _RIMS - 1, NODES - 1) @ TO_SERIES
 _UNSEEN, _GAIN = POINTS[0] / 3, abs(_TO_RIMS).sum()
 #: The numbers in the series of the sectors that are held at once.
 _HELD = 2**18
-#: At about this `tol`, tables cost that many times as much as kicks for one energy, as measured on
-#: rotors of 4 and 16 channels. Each further energy adds half to the kicks.
-_LOOSE, _TABLE = 1e-5, 3.5
-#: With no more elements than this in all the blocks' matrices, tables take a fraction of a second.
-_SMALL = 200
+#: A sector of tables costs this many of kicks for one energy, and each further energy adds half to
+#: the kicks. At about that `tol`, tables need half as many sectors. Both were measured on rotors of
+#: 4 and 16 channels.
+_TABLE, _LOOSE = 7.0, 1e-5
+#: Planning for tables costs as much as solving some twenty blocks. So that is done only to compare
+#: a mesh of more sectors than this, for that many blocks.
+_LONG, _MANY_BLOCKS = 1000, 40
+#: With no more elements than this in all the blocks' matrices, or than that in all the sectors of
+#: kicks, tables take a fraction of a second.
+_SMALL, _SLIGHT = 200, 30_000
 #: η_DEPTH(0)
 _LAST_ETA = 1 / np.prod(np.arange(1.0, 2 * DEPTH + 2, 2))
 
@@ -211,6 +218,17 @@ def _smooth(sizes: np.ndarray, matters: np.ndarray) -> np.ndarray:
     return np.cbrt(np.minimum(sizes / _SMOOTH, 100)) * matters
 
 
+def _turning(waves: Waves, profile: CoupledProfile, slope: float) -> np.ndarray:
+    """The density of sectors that the turning points of all blocks need, sampled or not.
+
+    Where the centrifugal term turns a wave back, it changes by 2k²·h³/r within a sector, which may
+    be at most this `slope`.
+    """
+    energies = np.real(waves.needs.energies) * profile.strength
+    turns = (profile.curves[..., 0].max(1) > energies.min()) & (len(profile.channels.l) > 1)
+    return turns * np.cbrt(2 * np.maximum(energies.max() - profile.q, 0) / profile.x / slope)
+
+
 def _for_tables(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> LocalError:
     needs, weight = waves.needs, _weights(waves, profile)
     own = partial(_errors, energies=energies, latent=0.0 if _is_connected(profile) else _LATENT)
@@ -222,7 +240,9 @@ def _for_tables(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> 
             fewest = np.maximum(fewest, (errors / _COUNTED) ** (1 / (ORDER + 1)))
         return (errors * peak).max(0), fewest.max(0)
 
-    return LocalError(ORDER, NODES, _limits(waves, profile), error, _first_point(waves))
+    slope = _TURNING * (waves.tol / 1e-10) ** (3 / (ORDER + 6))
+    least = np.maximum(_limits(waves, profile), _turning(waves, profile, slope))
+    return LocalError(ORDER, NODES, least, error, _first_point(waves))
 
 
 def _for_kicks(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> LocalError:
@@ -237,40 +257,43 @@ def _for_kicks(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> L
 
     excess = profile.q - energies.max() * profile.strength
     least = np.sqrt(abs(excess)) / np.where(excess < 0, kick_sizes.MOST_RADIANS, _STEEPEST)
+    least = np.maximum(least, _turning(waves, profile, kick_sizes.steepest_turn(goal)))
     least, first = least * waves.live.any(0), _first_point(waves)
     return LocalError(kick_sizes.ORDER, NODES, least, error, first, kick_sizes.COHERENCE)
 
 
-def _kicked(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> Planned | None:
-    """The mesh for kicks, unless tables are cheaper.
-
-    They are if many energies share them, if `tol` asks for their higher order, or if they are too
-    small to cost much. Their sectors are estimated from those of kicks at a loose tolerance.
-    """
-    channels, count = profile.whole.channels, len(waves.needs.energies)
-    assert channels is not None
-    if not waves.needs.once or channels.l.size * channels.size <= _SMALL or count >= 2 * _TABLE:
-        return None
-    loose, segments = copy.copy(waves), even_sectors(waves, _for_kicks(waves, profile, energies))
+def _tables_by_estimate(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> float:
+    """About the sectors of tables, from those that kicks need at a loose tolerance."""
+    loose = copy.copy(waves)
     loose.tol = max(waves.tol, _LOOSE)
-    fewer = (
-        segments
-        if waves.tol >= _LOOSE
-        else even_sectors(loose, _for_kicks(loose, profile, energies))
-    )
-    tabled = steps_in(fewer(1.0)) * (loose.tol / waves.tol) ** (1 / ORDER)
-    if steps_in(segments(1.0)) * (1 + count) / 2 > _TABLE * tabled:
-        return None
-    return lambda factor: tuple(x._replace(outer=True) for x in segments(factor))
+    kicked = steps_in(even_sectors(loose, _for_kicks(loose, profile, energies))(1.0))
+    return kicked / 2 * (loose.tol / waves.tol) ** (1 / ORDER)
 
 
 def plan(waves: Waves) -> Planned:
-    profile, energies = waves.profile, waves.needs.energies
-    assert isinstance(profile, CoupledProfile)
+    """For kicks, unless tables are cheaper.
+
+    They are if many energies share them, if `tol` asks for their higher order, or if they are too
+    small to cost much.
+    """
+    profile, count = waves.profile, len(energies := waves.needs.energies)
+    assert isinstance(profile, CoupledProfile) and (channels := profile.whole.channels) is not None
     energies = np.array([energies[f(np.real(energies))] for f in (np.argmin, np.argmax)])
-    return _kicked(waves, profile, energies) or even_sectors(
-        waves, _for_tables(waves, profile, energies)
-    )
+    tabled = cache(lambda: even_sectors(waves, _for_tables(waves, profile, energies)))
+    # A grid for a few energies of one block is most often meant for a sweep between them.
+    numbers, most = channels.l.size * channels.size, _TABLE if len(channels.l) > 1 else 2
+    if not waves.needs.once or numbers <= _SMALL or count >= most:
+        return tabled()
+    kicked = even_sectors(waves, _for_kicks(waves, profile, energies))
+    if (steps := steps_in(kicked(1.0))) * numbers < _SLIGHT:
+        return tabled()
+    if steps > _LONG and len(channels.l) >= _MANY_BLOCKS:
+        others = steps_in(tabled()(1.0))
+    else:
+        others = _tables_by_estimate(waves, profile, energies) if waves.tol < _LOOSE else steps / 2
+    if steps * (1 + count) / 2 > _TABLE * others:
+        return tabled()
+    return lambda factor: tuple(x._replace(outer=True) for x in kicked(factor))
 
 
 @dataclass(frozen=True, repr=False)
