@@ -197,7 +197,8 @@ def scattering_length(
     all, or a tail leaves none within `tol`. The other arguments are those of `phase_shifts`.
 
     For a `Coupled` problem, a is that of an s-wave `channel` at its threshold. It is complex if
-    another channel is open there, and r_e is NaN.
+    another channel is open there, and r_e is NaN. Beside a pole or a zero of that a, its error may
+    also be as large as the change that 2e-13 of `kinetic` would make in it.
 
     >>> well = jn.Radial(jn.potentials.SquareWell(-1.0, 1.0))
     >>> print(f"{jn.scattering_length(well).length:.8f} {1 - np.tan(1):.8f}")
