@@ -49,6 +49,8 @@ def pytest_itemcollected(item):
         "bands",
         "bound_states",
         "derivatives",
+        "levels",
+        "perturbations",
         "potentials",
         "ranges",
         "resonances",

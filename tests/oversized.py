@@ -18,8 +18,8 @@ def calls():
     drum = jn.Line(np.zeros_like, 0, 1, kinetic=lambda x: x)
     ring, rotor = jn.Periodic(np.cos, 2 * np.pi), jn.Rotor({2: bump}, {0: 0.0, 2: 0.5}, 6.0)
     wide, deep = (
-        jn.Coupled([(np.eye(len(x)), bump)], 8.0, l=[0] * len(x), thresholds=x)
-        for x in (np.zeros(500), [0, 1e20])
+        jn.Coupled([(np.ones((len(x), len(x))), bump)], 8.0, l=[0] * len(x), thresholds=x)
+        for x in (np.zeros(500), [0, 1e12])
     )
     yield "steps", lambda: jn.phase_shifts(well, 1e20)
     yield "steps", lambda: jn.phase_shifts(jn.Radial(jn.potentials.LennardJones(100, 1)), 1e18)

@@ -104,6 +104,7 @@ def spiked(q, power, l, **options):
 
 
 @pytest.mark.parametrize(("power", "l"), [(3, 1), (4, 2)])
+@pytest.mark.slow
 def test_a_level_with_a_term_more_singular_than_the_centrifugal_one(power, l):
     right = special.gamma(l + 1.5 - power / 2) / special.gamma(l + 1.5)
     close(jax.jacfwd(lambda q: spiked(q, power, l).energy)(0.0), right, rtol=1e-6)
@@ -113,6 +114,7 @@ def test_a_level_with_a_term_more_singular_than_the_centrifugal_one(power, l):
 
 
 @pytest.mark.parametrize(("power", "l"), [(4, 2), (6, 4)])
+@pytest.mark.slow
 def test_the_born_phase_of_a_singular_power(power, l, method):
     """By Weber and Schafheitlin's integral of a squared Bessel function, for k = 1."""
 
@@ -124,6 +126,7 @@ def test_the_born_phase_of_a_singular_power(power, l, method):
     close(jax.jacfwd(phase)(0.0), -np.pi * 2.0**-power * above / below, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_power_that_is_added_at_the_threshold():
     """Born's length ∫r²·V dr, which is π/16 here."""
 
@@ -133,6 +136,7 @@ def test_a_power_that_is_added_at_the_threshold():
     close(jax.jacfwd(slope)(0.0), np.pi / 16, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_born_integral_that_diverges_at_the_origin_is_nan():
     def slope(q):
         return jn.scattering_length(jn.Radial(lambda r: q * jnp.exp(-r) / r**3)).length
@@ -141,6 +145,7 @@ def test_a_born_integral_that_diverges_at_the_origin_is_nan():
         assert np.isnan(jax.jacfwd(slope)(0.0))
 
 
+@pytest.mark.slow
 def test_a_power_that_the_wave_meets_only_beyond_the_cut_is_nan():
     def phase(q, grid=None):
         problem = jn.Radial(lambda r: -jnp.exp(-r * r) + q / (1 + r * r) ** 2)
@@ -151,6 +156,7 @@ def test_a_power_that_the_wave_meets_only_beyond_the_cut_is_nan():
         assert np.isnan(jax.jacfwd(lambda q: phase(q, grid).delta)(0.0))
 
 
+@pytest.mark.slow
 def test_partial_waves_reach_as_far_as_the_change_does():
     """A Yukawa term outlasts the small well, by which alone a sum would end at l = 7."""
 
@@ -174,6 +180,7 @@ def test_the_slope_in_l_at_its_least_value():
 
 
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+@pytest.mark.slow
 def test_both_parts_of_a_complex_derivative_are_nan(derivative):
     grid = born(0.0).grid
     with pytest.warns(jn.SolveWarning, match="on the given grid"):

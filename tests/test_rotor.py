@@ -144,6 +144,7 @@ def test_gradient_by_a_deformation_and_a_level():
     close(gradient, [(value(start + h) - value(start - h)) / 2e-4 for h in steps], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fast_collision_on_default_ends():
     """MOLSCAT's cross section. Most J are interpolated, and each agrees with its own solve."""
     result = jn.inelastic(fast_collision(2), 1250.0, initial=[0], tol=1e-5)
@@ -173,6 +174,7 @@ def test_interpolation_steps_over_no_orbiting_resonance():
     close(result.s_matrix(23), jn.s_matrix(block, energy, tol=1e-6).s_matrix, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_initial_levels_are_the_last_axis():
     rotor = jn.Rotor([Gaussian(-3 - 0.4j, 1.0), Gaussian(1.5, 0.9)], {0: 0, 1: 0.3, 2: 0.9}, 6.5)
     whole = jn.inelastic(rotor, [2.0, 3.1], tol=1e-6)

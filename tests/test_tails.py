@@ -118,6 +118,7 @@ def test_overtones_of_a_black_hole():
     close(found.energy, right**2, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_series_for_an_exponential_tail_has_the_derivative_by_its_rate():
     """An overtone of the barrier 5/cosh²(ax), in a formula that drops imaginary parts."""
 

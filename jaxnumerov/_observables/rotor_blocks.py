@@ -102,7 +102,9 @@ def last_total(rotor: Rotor, wanted: Wanted, options: Options, energy: ArrayLike
 
     alone = replace(plain, potential=size, coulomb=charge, channels=None)
     last = last_wave(alone, known - channels.thresholds.min(), tol) + widest + 1
-    return min(last, most_total(rotor, wanted))
+    # For a power the bound is far too large, and the sum itself shows whether fewer J will do.
+    slow = plain.right.cut is not None and plain.right.cut.power < np.inf
+    return min(last, most_total(rotor, wanted)) if slow else last
 
 
 def most_total(rotor: Rotor, wanted: Wanted) -> int:

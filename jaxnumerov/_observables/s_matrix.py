@@ -122,7 +122,7 @@ def s_matrix(
     check_phases(domain, flat)
     assert domain.channels is not None
     answer, rows = _broadcast(answer, added.shape)
-    (matrix, absorption), flat = answer.values, xp.take(flat, rows)
+    (matrix, absorption), flat = answer.values, xp.take(flat, rows) if added.ndim else flat
     is_open = (
         to_numpy(stop_gradient(flat[:, None] > domain.channels.thresholds[0])) & answer.ok[:, None]
     )
