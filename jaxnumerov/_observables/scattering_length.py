@@ -38,7 +38,7 @@ from .._plan.profile import Profile
 from .._propagators.base import Method
 from .._solutions.wronskian import Dense, onward, regular, wronskian
 from .._special.threshold import STEEPEST, zero_energy_waves
-from .channel_scattering import ZeroEnergy
+from .channel_length import ZeroEnergy
 
 #: A length below this fraction of r_max is round-off in a potential that does not scatter.
 _NO_SCATTERING = 1e-20
