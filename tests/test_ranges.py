@@ -312,3 +312,12 @@ def test_cross_section_of_a_power_tail():
     problem = jn.Radial(jn.potentials.LennardJones(3.0, 1.0))
     finite = jn.Radial(problem.potential, 400.0)
     close(*(jn.elastic(p, 0.01, [0.0, 2.0]).differential for p in (problem, finite)), rtol=1e-5)
+
+
+def test_round_off_near_the_origin_is_no_well(method):
+    """The last term is 0 but for round-off, which grows inward as r⁻³."""
+
+    def potential(r):
+        return r * r + (np.exp(-r) * np.exp(-2 * r) - np.exp(-3 * r)) / r**3
+
+    close(jn.bound_states(jn.Radial(potential), [0, 1], 1, method=method).energy, [5, 9], rtol=1e-9)

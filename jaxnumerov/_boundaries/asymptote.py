@@ -28,6 +28,8 @@ _SNAP = 0.02
 #: about two times in three on average. An oscillation that they resolve turns as often at four
 #: periods.
 _ALIASED = 8
+#: Where d²·V/kinetic is below this, V binds nothing.
+WEAK = 1e-2
 
 
 class NoLimit(ValueError):
@@ -71,13 +73,25 @@ class Asymptote(NamedTuple):
         if self.smooth or np.isinf(self.power):
             return np.inf
         rest = np.real(self.values - self.limit) - self.charge / self.distance
-        turns = np.diff(np.sign(np.diff(rest))) != 0
         shown = np.flatnonzero(self.size > _CLEAR * EPS * abs(self.values) + _UNDERFLOW)
-        octaves = min(shown.max(initial=0), len(turns)) // PER_OCTAVE
-        steady = turns[: octaves * PER_OCTAVE].reshape(-1, PER_OCTAVE).sum(1) < _ALIASED
+        steady = _resolved(rest[: shown.max(initial=0) + 2])
         if not steady.any() or steady[-1]:
             return np.inf
         return float(self.distance[(np.flatnonzero(steady)[-1] + 1) * PER_OCTAVE])
+
+    def noisy_within(self, kinetic: float) -> float:
+        """The distance within which V is mostly round-off, or 0.
+
+        The terms of a formula may cancel near the origin, as in a tensor force. What is left of
+        them grows inward, and would pass for a deep well.
+        """
+        resolved = _resolved(np.real(self.values))
+        strength = (abs(self.values) * self.distance**2 / kinetic)[: len(resolved) * PER_OCTAVE]
+        weak = strength.reshape(-1, PER_OCTAVE).max(1) < WEAK
+        # The noise has become harmless there, and a V that matters lies further out.
+        ahead = np.logical_or.accumulate((resolved & ~weak)[::-1])[::-1]
+        fading = np.flatnonzero(weak & ~resolved & ahead & (np.cumsum(~weak & ~resolved) > 0))
+        return float(self.distance[fading[0] * PER_OCTAVE]) if fading.size else 0.0
 
     def require_law(self) -> "Asymptote":
         if not self.power:
@@ -95,6 +109,13 @@ class Asymptote(NamedTuple):
             f"The potential cannot be followed to {end}: {fault}. "
             f"{remedy}Give the problem a finite end there."
         )
+
+
+def _resolved(values: np.ndarray) -> np.ndarray:
+    """For each whole octave, whether the samples follow the `values`."""
+    turns = np.diff(np.sign(np.diff(values))) != 0
+    octaves = turns[: len(turns) - len(turns) % PER_OCTAVE].reshape(-1, PER_OCTAVE)
+    return octaves.sum(1) < _ALIASED
 
 
 def _difference(values: np.ndarray, weights: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from .._equation.coupling import Channels
 from .._equation.elements import WALL, equation_at, in_parts, one_channel, values_at
 from .asymptote import (
     PER_OCTAVE,
+    WEAK,
     Asymptote,
     any_asymptote,
     classified,
@@ -25,7 +26,7 @@ from .domain import Domain
 
 #: Channels mix where r²·V/kinetic lies between these. Below, V binds nothing. Above, a solution
 #: would turn through a million radians, which no grid holds, or lies as deep in a wall.
-_MIXING = 1e-2, 1e12
+_MIXING = WEAK, 1e12
 #: A V without a limit is taken to stay above its least value in this many of the last samples.
 _LAST_SAMPLES = 8 * PER_OCTAVE
 #: An element that should vanish may be left with this share of the others, by round-off.
@@ -188,6 +189,8 @@ class Wells(NamedTuple):
         threshold = float(limits.min() if tail.settles else curves[-_LAST_SAMPLES:, 0].min())
         if (closed := limits > limits.min()).any():
             tail = with_closed(domain, tail, closed, curves[:, (~closed).sum()] - threshold)
+        if domain.origin:
+            curves = np.where(d[:, None] < tail.noisy_within(float(domain.kinetic)), _HUGE, curves)
         lowest = curves[:, 0]
         if domain.radial:
             curves = curves + domain.kinetic * ((l + 0.5) / d[:, None]) ** 2
