@@ -40,25 +40,32 @@ class Channels(NamedTuple):
     def size(self) -> int:
         return self.l.shape[-1]
 
+    def _by_block(self, values: Array) -> Array:
+        return values[..., None, :]
+
+    def _summed(self, values: Array, terms: Array) -> Array:
+        flat = values @ terms.reshape(len(terms), -1)
+        return flat.reshape(*values.shape[:-1], *terms.shape[1:])
+
     def potential(self, values: Array) -> Array:
         """(…, blocks, N, N) from the (…, functions) `values`."""
         if self.matrices is None:
-            return values.reshape(*values.shape[:-1], 1, self.size, self.size)
-        flat = values @ self.matrices.reshape(len(self.matrices), -1)
-        return flat.reshape(*values.shape[:-1], *self.matrices.shape[1:])
+            values = self._by_block(values)
+            return values.reshape(*values.shape[:-1], self.size, self.size)
+        return self._summed(values, self.matrices)
 
     def diagonal(self, values: Array) -> Array:
         """(…, blocks, N) that of the `potential`."""
         if self.matrices is None:
-            return values[..., None, :: self.size + 1]
-        return xp.tensordot(values, xp.einsum("kbii->kbi", self.matrices), 1)
+            return self._by_block(values)[..., :: self.size + 1]
+        return self._summed(values, xp.einsum("kbii->kbi", self.matrices))
 
     def coupling(self, values: Array) -> Array:
         """(…, blocks, N) a bound on the sum of |V| over each row, without the diagonal."""
         if self.matrices is None:
             return abs(self.potential(values)).sum(-1) - abs(self.diagonal(values))
         rows = abs(self.matrices).sum(-1) - abs(xp.einsum("kbii->kbi", self.matrices))
-        return xp.tensordot(abs(values), rows, 1)
+        return self._summed(abs(values), rows)
 
     def mixture(self) -> np.ndarray:
         """Weights with which no elements cancel but by chance. The diagonal adds up to 1."""
@@ -91,6 +98,18 @@ class Channels(NamedTuple):
         return Channels(
             take(self.l), take(self.thresholds), take(self.coulomb), take(self.matrices, 1)
         )
+
+
+class Staggered(Channels):
+    """Blocks that lie at different radii, so that `values` are (…, blocks, functions)."""
+
+    def _by_block(self, values: Array) -> Array:
+        return values
+
+    def _summed(self, values: Array, terms: Array) -> Array:
+        rows = values.reshape(-1, *values.shape[-2:]).swapaxes(0, 1)
+        flat = rows @ terms.reshape(*terms.shape[:2], -1).swapaxes(0, 1)
+        return flat.swapaxes(0, 1).reshape(*values.shape[:-1], *terms.shape[2:])
 
 
 @jit

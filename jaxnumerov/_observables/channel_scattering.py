@@ -8,30 +8,25 @@ k^(-½)·(H⁻ - H⁺·S) at r_max are ψ = -2i·(Y - L)⁻¹·s. So
 The second keeps its own digits, however small it is, whereas 1 - Σ|S|² has those of 1.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from .._core.arrays import Array, in_jax, is_complex, xp
+from .._core.arrays import Array, is_complex, xp
 from .._core.control import stop_gradient
 from .._core.linear import diagonal, solve, symmetric, transposed
-from .._core.progress import with_progress
 from .._core.status import first
 from .._driver.channel_observable import CoupledObservable, noise
 from .._driver.observable import Accuracy, Outcome
 from .._equation.waves import PartialWave
 from .._plan.needs import Needs
+from .._propagators.channels import blocks
 from .._propagators.channels.system import System
 from .smooth_sums import misses
 
 #: With an incoming end, absorption down to this size is within `tol` in proportion to it.
 _SMALLEST = 1e-200
-#: Blocks are swept side by side while their matrices hold at most this many numbers: with tables,
-#: which count as three energies at least, and with kicks.
-_SIDE_BY_SIDE, _KICKED_TOGETHER = 2**11, 2**13
 
 
 class Scattered(NamedTuple):
@@ -40,51 +35,29 @@ class Scattered(NamedTuple):
     absorption: Any
 
 
-def _scattered(system: System, energy: Array) -> tuple[Scattered, Array]:
+def _scattered(system: System, energy: Array, tol: Array | None) -> tuple[Scattered, Array]:
     (ratio, status), waves = system.start(energy), system.outside(energy).waves()
-    ratio = transposed(system.reached(energy).sweep(ratio, energy))
+    ratio = transposed(blocks.sweep(system, ratio, energy, tol))
     psi = solve(ratio - diagonal(waves.slope), diagonal(-2j * waves.amplitude))
     s_matrix = diagonal(waves.reflection) - waves.amplitude[..., None] * psi
     absorption = xp.zeros_like(waves.slope.real)
     if is_complex(ratio):
         absorption = -(psi.conj() * (symmetric(xp.imag(ratio)) @ psi)).sum(-2).real
-    return Scattered(s_matrix, absorption), first(status, waves.status)[None] + np.zeros(
-        (len(ratio), 1), np.int32
-    )
-
-
-def _by_blocks(function: Callable[[System], Any], system: System, energies: int) -> Any:
-    """`function` of a few blocks at a time. They are on the first axis of its results."""
-    count, size = system.channels.l.shape
-    room = _KICKED_TOGETHER / energies if system.kicked else _SIDE_BY_SIDE / max(energies, 3)
-    parts = -(-count // max(int(room) // (size * size), 1))
-    if parts == 1:
-        return function(system)
-    rows = np.minimum(np.arange(parts * -(-count // parts)), count - 1).reshape(parts, -1)
-
-    def part(index: Array) -> Any:
-        return function(replace(system, channels=system.channels.blocks(index)))
-
-    if in_jax(system):
-        results = jax.lax.map(jax.checkpoint(part, prevent_cse=False), rows)
-    else:
-        results = jax.tree.map(
-            lambda *x: np.stack(x), *map(part, with_progress(rows, "Summing over J"))
-        )
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
+    return Scattered(s_matrix, absorption), first(status, waves.status)
 
 
 @dataclass(frozen=True)
 class Scattering(CoupledObservable[Array, Scattered]):
     #: The J of a rotor's blocks, if the error is to include that of interpolating between them.
     totals: tuple[int, ...] | None = None
-    #: For each of the last blocks, the channels whose amplitudes a sum has taken to have ended; and
-    #: whether their S - δ counts as an error.
+    #: For each of the last blocks, the channels whose amplitudes a sum has taken to have ended.
     ended: tuple[tuple[bool, ...], ...] = ()
-    ending: bool = False
+    #: Whether it checks a derivative. Their S - δ then counts as an error, and every block crosses
+    #: all the sectors, as it does for the derivative.
+    neighbour: bool = False
 
     def for_neighbour(self) -> "Scattering":
-        return replace(self, ending=bool(self.ended))
+        return replace(self, neighbour=True)
 
     def needs(self, profile: Any, wave: PartialWave, given: Array) -> Needs:
         if not profile.domain.left.matched:
@@ -97,18 +70,18 @@ class Scattering(CoupledObservable[Array, Scattered]):
     def evaluate(
         self, system: Any, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
     ) -> Outcome[Scattered]:
-        values, status = _by_blocks(lambda part: _scattered(part, given), system, len(given))
+        values, status = _scattered(system, given, None if self.neighbour else accuracy.tol)
         values, scale = Scattered(*(x.swapaxes(0, 1) for x in values)), 1.0
         if self.totals is not None:
             # The error is twice the difference between a result and its check.
             by_total = values.s_matrix.reshape(len(given), len(self.totals), -1)
             missed = misses(self.totals, stop_gradient(by_total)).reshape(values.s_matrix.shape)
             values = values._replace(s_matrix=values.s_matrix + system.checking * missed / 2)
-        if self.ending:
+        if self.neighbour and self.ended:
             ended = np.pad(self.ended, [(len(system.channels.l) - len(self.ended), 0), (0, 0)])
             free = diagonal(1.0 * (given[:, None, None] > system.channels.thresholds))
             dropped = system.checking & ended[:, None, :]
             values = values._replace(s_matrix=xp.where(dropped, free, values.s_matrix))
         if system.left.matched:
             scale = xp.clip(abs(values.absorption), _SMALLEST, 1)
-        return Outcome(values, Scattered(1.0, scale), status.max(0), noise(system, given))
+        return Outcome(values, Scattered(1.0, scale), status, noise(system, given))

@@ -15,6 +15,8 @@ from .taylor import Coulomb, decaying, walk
 
 MAX_ETA, MIN_RHO, MAX_RHO = 1e4, 1e-8, 1e6
 _FAR, _FAR_TERMS = 200.0, 22
+#: From this order on, a recurrence in Python takes longer than a small solve.
+_HIGH = 200
 
 
 class Standing(NamedTuple):
@@ -81,9 +83,27 @@ def s_waves(rho: Array) -> Standing:
     return Standing(sin, cos, cos, -sin, xp.zeros_like(rho))
 
 
+def _by_scipy(l: np.ndarray, rho: np.ndarray) -> Standing:
+    """SciPy runs the recurrence in compiled code, but it overflows deep under the barrier."""
+    from scipy.special import spherical_jn, spherical_yn
+
+    above = rho > l + 1
+    rest = _by_recurrence(np.where(above, 0, l), rho)
+    n = np.where(above, l, 0).astype(int)
+    j, next_j, y, next_y = (z(n + i, rho) for z in (spherical_jn, spherical_yn) for i in (0, 1))
+    own = rho * j, (l + 1) * j - rho * next_j, -rho * y, rho * next_y - (l + 1) * y, 0.0
+    return Standing(*(np.where(above, a, b) for a, b in zip(own, rest, strict=True)))
+
+
 @elementwise
 def riccati_bessel(l: Array, rho: Array) -> Standing:
     """F = ρ·j_l(ρ) and G = -ρ·y_l(ρ)."""
+    if isinstance(l, np.ndarray) and isinstance(rho, np.ndarray) and l.max(initial=0) > _HIGH:
+        return _by_scipy(l, rho)
+    return _by_recurrence(l, rho)
+
+
+def _by_recurrence(l: Array, rho: Array) -> Standing:
     sin, cos, zero = xp.sin(rho), xp.cos(rho), xp.zeros_like(rho)
     (f, g), (df, dg), (size, log) = _upward(
         l, zero, rho, xp.stack([sin, cos]), xp.stack([cos, -sin])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Array, xp
+from ..._core.arrays import Array, in_jax, xp
 from ..._equation.coupling import Channels
 from ..._equation.waves import PartialWave
 from .base import Site
@@ -50,7 +50,8 @@ class Outside(NamedTuple):
         return xp.broadcast_to(status, self.energy.shape).reshape(self.shape).max((0, 2))
 
     def waves(self) -> "Waves":
-        site, is_open = self.site, self.energy > 0
+        site, l, is_open = self.site, self.wave.l, self.energy > 0
+        assert l is not None
         r, typical = site.r[0], site.kinetic / site.r[0] ** 2
         # Each kind of channel is harmless where the other kind is meant.
         k = xp.sqrt(xp.where(is_open, self.energy, typical) / site.kinetic)
@@ -59,19 +60,22 @@ class Outside(NamedTuple):
             for x in (is_open, ~is_open)
         ]
         eta = None if charges[0] is None else charges[0] / (2 * site.kinetic * k)
-        (f, df, g, dg, log), status = standing_waves(self.wave.l, eta, k * r)
+        (f, df, g, dg, log), status = standing_waves(xp.where(is_open, l, 0), eta, k * r)
         small = xp.exp(-2 * log)
         square = g * g + (small * f) ** 2
         slope = k * (g * dg + small**2 * f * df + 1j * small) / square
         limit = np.zeros(()) if charges[1] is None else charges[1] / r
         closed = self._replace(
             site=site._replace(potential=limit[None], coulomb=charges[1]),
+            wave=PartialWave(xp.where(is_open, 0, l)),
             energy=xp.where(is_open, -typical, self.energy),
         )
+        if in_jax(is_open) or not is_open.all():
+            slope = xp.where(is_open, slope, closed.decaying().ravel())
         inverse = (g - 1j * small * f) / square
         fields = (
             is_open,
-            xp.where(is_open, slope, closed.decaying().ravel()),
+            slope,
             xp.where(is_open, xp.sqrt(k) * xp.exp(-log) * inverse, 0),
             xp.where(is_open, inverse**2 * square, 0),
         )

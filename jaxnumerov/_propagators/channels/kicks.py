@@ -45,19 +45,22 @@ class Crossing(NamedTuple):
     reference: Array
     own: Array
     #: (sectors, NODES, functions) the functions, (sectors, blocks) a bound on P, and (sectors,) h.
+    #: If each block has sectors of its own, the functions and h have an axis of blocks too.
     values: Array
     size: Array
     length: Array
 
 
 def crossing_of(channels: Channels, kinetic: Array, sectors: Sectors, energy: Array) -> Crossing:
-    square = sectors.length[:, None, None] ** 2
+    square = sectors.length[:, None, ..., None] ** 2
     values = sectors.values * (square / kinetic)
-    barrier = channels.l * (channels.l + 1) * (square / sectors.r[..., None] ** 2)[..., None]
-    own = channels.diagonal(values) + barrier
+    inverse = (square / sectors.r[..., None] ** 2).reshape(len(square), NODES, -1, 1)
+    own = channels.diagonal(values) + channels.l * (channels.l + 1) * inverse
     mean = xp.einsum("q,sqbn->sbn", WEIGHTS, xp.real(own))
     own = own - mean[:, None]
-    excess = (channels.thresholds[:, None] - energy[:, None]) * (square / kinetic)[..., None]
+    excess = (channels.thresholds[:, None] - energy[:, None]) * (square / kinetic).reshape(
+        len(square), -1, 1, 1
+    )
     # A P that is too rough lies in a wall, and so is largest at one end of its sector.
     fixed, outer, rest = stop_gradient((channels, values[:, :: NODES - 1], own[:, :: NODES - 1]))
     size = (abs(rest) + fixed.coupling(outer)).max((1, 3))
@@ -131,8 +134,9 @@ def _crossed(channels: Channels, sector: Crossing, u: Array, du: Array) -> tuple
         du += _product(kicks[node], u, narrow)
         return u, du
 
-    u, du = drift(*fori_loop(0, NODES, step, (u, du * sector.length)), 0)
-    return u, du / sector.length
+    length = sector.length.reshape(-1, 1, 1, 1)
+    u, du = drift(*fori_loop(0, NODES, step, (u, du * length)), 0)
+    return u, du / length
 
 
 def _ratio(u: Array, du: Array) -> Array:

@@ -45,6 +45,9 @@ _TO_RIMS = legendre.legvander(2 * _RIMS - 1, NODES - 1) @ TO_SERIES
 _UNSEEN, _GAIN = POINTS[0] / 3, abs(_TO_RIMS).sum()
 #: The numbers in the series of the sectors that are held at once.
 _HELD = 2**18
+#: A block has emerged from its barrier where an error counts by this much. Up to that many sectors
+#: are judged by the same blocks, which are about so many.
+_EMERGED, _ALIKE, _JUDGED = 1e-2, 128, 6
 #: A sector of tables costs this many of kicks for one energy, and each further energy adds half to
 #: the kicks. At about that `tol`, tables need half as many sectors. Both were measured on rotors of
 #: 4 and 16 channels.
@@ -205,12 +208,30 @@ def _weights(waves: Waves, profile: CoupledProfile) -> np.ndarray:
 
 
 def _in_parts(
-    profile: CoupledProfile, sectors: Sectors, errors: Callable[..., Any], matrices: int
+    profile: CoupledProfile,
+    sectors: Sectors,
+    errors: Callable[..., Any],
+    matrices: int,
+    peak: np.ndarray,
 ) -> np.ndarray:
-    """`errors` holds so many `matrices` for each sector."""
-    step = max(_HELD // (matrices * profile.channels.l.size * profile.channels.size), 1)
-    parts = [slice(i, i + step) for i in range(0, len(sectors.low), step)]
-    return np.dstack([errors(profile, sectors.low[i], sectors.high[i]) for i in parts])
+    """`errors` holds so many `matrices` for each sector, and `peak` is how much they count.
+
+    Of many blocks, those err most that are nearest to their turning points, or else the lowest.
+    The others are given no error.
+    """
+    channels, count = profile.channels, len(sectors.low)
+    order, step = np.argsort(channels.l.min(1)), _HELD // (matrices * channels.size**2)
+    step = max(step if len(order) == 1 else min(step // _JUDGED, _ALIKE), 1)
+    alive = np.reshape(peak, (len(order), count))[order] > _EMERGED
+    highest, parts = np.maximum(alive.sum(0) - 1, 0), []
+    for part in (slice(i, i + step) for i in range(0, count, step)):
+        own = order[max(highest[part].min() - 1, 0) : highest[part].max() + 2]
+        own, some = np.union1d(order[:1], own), copy.copy(profile)
+        some.channels = channels.blocks(own)
+        found = errors(some, sectors.low[part], sectors.high[part])
+        parts.append(np.zeros((len(found), len(order), found.shape[-1])))
+        parts[-1][:, own] = found
+    return np.dstack(parts)
 
 
 def _smooth(sizes: np.ndarray, matters: np.ndarray) -> np.ndarray:
@@ -234,7 +255,8 @@ def _for_tables(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> 
     own = partial(_errors, energies=energies, latent=0.0 if _is_connected(profile) else _LATENT)
 
     def error(sectors: Sectors) -> tuple[np.ndarray, np.ndarray]:
-        (errors, sizes), peak = _in_parts(profile, sectors, own, 2 * NODES), sectors.largest(weight)
+        peak = sectors.largest(weight)
+        errors, sizes = _in_parts(profile, sectors, own, 2 * NODES, peak)
         fewest = _smooth(sizes, peak > 1e-3 * waves.tol * needs.leeway)
         if needs.dense:
             fewest = np.maximum(fewest, (errors / _COUNTED) ** (1 / (ORDER + 1)))
@@ -250,8 +272,8 @@ def _for_kicks(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> L
     own = partial(_kick_errors, energies=energies)
 
     def error(sectors: Sectors) -> tuple[np.ndarray, np.ndarray]:
-        errors, phase, radians, sizes = _in_parts(profile, sectors, own, 2)
         peak = sectors.largest(weight)
+        errors, phase, radians, sizes = _in_parts(profile, sectors, own, 2, peak)
         fewest = kick_sizes.resolving(phase * peak, radians, goal / len(sectors.low) ** 0.5)
         return (errors * peak).max(0), np.maximum(fewest, _smooth(sizes, peak > 1e-3 * goal)).max(0)
 

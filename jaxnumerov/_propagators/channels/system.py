@@ -1,7 +1,5 @@
 """Coupled channels sampled on their sectors, and the sweep across those."""
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 
@@ -10,31 +8,32 @@ from ..._boundaries.ends import ChannelSite, Incoming, Origin, Site, Start, Wall
 from ..._boundaries.ends.outside import Outside
 from ..._core.arrays import Array, in_jax, record, repeat_last, static, xp
 from ..._core.control import jit, scan, stop_gradient
-from ..._core.linear import diagonal_of, symmetric, transposed
+from ..._core.linear import diagonal, diagonal_of, symmetric, transposed
 from ..._core.status import Status, first, flag
 from ..._equation.coupled import ASYMMETRY
 from ..._equation.coupling import Channels
-from ..._equation.elements import equation_at, walled
+from ..._equation.elements import walled
 from ..._plan.grid import Grid, edges_of
 from ..._plan.panels import Panels, panels_of
 from ..._plan.survey import NUDGE
 from ..perturbation.method import closing_in
 from . import chain, kicks
-from .links import NODES, POINTS, STEEPEST, Sectors, Series, Tables, links_of, series_of, tables_of
+from .links import NODES, POINTS, Sectors, Series, Tables, links_of, series_of, tables_of
 
 #: Sectors are made in groups whose arrays hold about this many numbers.
 _GROUP = 2**16
 #: Reverse mode stores up to this many numbers of the links, and beyond that makes each group again.
 _STORED = 2**24
-#: A wave does not reach through this many e-folds of a barrier.
-_UNREACHED = 30.0
 #: The check of a contour runs at this share of its angle.
 _FLATTER = 0.85
 
 
 def series_on(channels: Channels, kinetic: Array, sectors: Sectors) -> Series:
-    w = equation_at(channels, kinetic, sectors.r.T, sectors.values.swapaxes(0, 1))[0]
-    return series_of(w * (sectors.used * sectors.length**2)[:, None, None, None])
+    count, (r, values) = len(sectors.r), (x.swapaxes(0, 1) for x in sectors[:2])
+    barrier = channels.l * (channels.l + 1) / r.reshape(NODES, count, -1, 1) ** 2
+    w = symmetric(channels.potential(values / kinetic))
+    w = w + diagonal(channels.thresholds / kinetic + barrier)
+    return series_of(w * (sectors.used * sectors.length**2).reshape(count, -1, 1, 1))
 
 
 @record
@@ -85,38 +84,18 @@ class System:
 
     def _tables(self, sectors: Sectors) -> Tables:
         series = series_on(self.channels, self.kinetic, sectors)
-        return tables_of(series, sectors.length[:, None], sectors.used[:, None], self.kinetic)
+        length, used = (x.reshape(len(x), -1) for x in (sectors.length, sectors.used))
+        return tables_of(series, length, used, self.kinetic)
 
     def _groups(self, energies: int) -> Sectors:
         count, numbers = len(self.sectors.r), 4 * self.channels.l.size * self.channels.size
         size = -(-count // min(-(-count * numbers * max(energies, NODES) // _GROUP), count))
         total = size * -(-count // size)
         padded = jax.tree.map(lambda x: repeat_last(x, total), self.sectors)
-        padded = padded._replace(used=padded.used * (np.arange(total) < count))
+        padded = padded._replace(used=(padded.used.T * (np.arange(total) < count)).T)
         groups = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), padded)
         # A scan is JAX's if its rows are.
         return jax.device_put(groups) if in_jax(self) and not in_jax(groups) else groups
-
-    def reached(self, energy: Array) -> "System":
-        """Without the first sectors, if these lie so deep in a barrier that no wave reaches them.
-
-        The blocks of a high J then cost little. Compiled code keeps its shapes, and all sectors.
-        """
-        if in_jax(self, energy) or self.left.matched:
-            return self
-        r, values, length, _ = self.sectors
-        channels, r, values = self.channels, r[:, ::3, None, None], values[:, ::3]
-        # By Gershgorin's theorem, no adiabatic curve lies lower.
-        own = np.real(channels.diagonal(values)) - channels.coupling(values) + channels.thresholds
-        own = (own - energy.max()) / self.kinetic + channels.l * (channels.l + 1) / r**2
-        lowest = own.min((1, 2, 3))
-        forbidden = np.logical_and.accumulate(lowest > 0)
-        depths = np.sqrt(np.maximum(lowest, 0)) * length * forbidden
-        # The start is forgotten only as fast as the links let a solution grow.
-        beyond = np.cumsum(np.minimum(depths, STEEPEST)[::-1])[::-1]
-        if not (first := max(int((beyond > _UNREACHED).sum()) - 1, 0)):
-            return self
-        return replace(self, sectors=Sectors(*(x[first:] for x in self.sectors)))
 
     def tables(self) -> Tables:
         """Those of all sectors of one block, for a search that sweeps them again and again."""
@@ -125,7 +104,7 @@ class System:
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:])[:count], tables)
 
     def sweep(self, start: Array, energy: Array) -> Array:
-        """(blocks, energies, N, N) Y at r_max. The memory does not grow with the sectors."""
+        """(blocks, energies, N, N) Y after the sectors. The memory does not grow with those."""
 
         def cross(ratio: Array, group: Sectors) -> tuple[Array, None]:
             return chain.to_end(links_of(self._tables(group), energy), ratio), None
@@ -133,9 +112,8 @@ class System:
         numbers = 4 * self.channels.l.size * self.channels.size * max(len(energy), NODES)
         if in_jax(self.sectors, start) and numbers * len(self.sectors.r) > _STORED:
             cross = jax.checkpoint(cross, prevent_cse=False)
-        start = start + xp.zeros_like(
-            self.potential(1)[:, None] * (energy * self.r_max)[:, None, None]
-        )
+        v = self.channels.potential(self.sectors.values[0, 0])
+        start = start + xp.zeros_like(v[:, None] * (energy * self.r_max)[:, None, None])
         if self.kicked:
             return kicks.to_end(self.channels, self.kinetic, self.sectors, start, energy)
         return scan(cross, start, self._groups(len(energy)))[0]

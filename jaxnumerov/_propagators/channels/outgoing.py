@@ -1,0 +1,204 @@
+"""Crossing a long panel of a tail at once, by the outgoing waves, which do not oscillate.
+
+Let the columns of Φ be the solutions of u″ = W·u that travel outward, or decay in a closed channel.
+Beyond the last turning point their ratio L = Φ′·Φ⁻¹ is as smooth as W, however short the waves are.
+For any other ratio Y, the matrix G = (Y - L)⁻¹ obeys a linear equation, which has a smooth
+solution G₀ too:
+
+    L′ + L² = W,      G′ = 1 + L·G + G·L,      G(1) = G₀(1) + P·(G(0) - G₀(0))·Pᵀ,
+
+with P = Φ(1)·Φ(0)⁻¹. Channels whose waves run out of step only dress each other, so Φ = T·Ψ with a
+smooth T. Then Ψ′ = (d + M)·Ψ, where d is the diagonal of L without coupling, and M joins only
+channels that keep in step. L, G₀ and T follow from iterations whose first terms are those of WKB.
+
+The panel is [0, 1] here, and its nodes are on the first axis. This is for NumPy alone.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..._core.linear import diagonal, diagonal_of, solve, transposed
+
+#: Lobatto's points, which include the ends.
+NODES = 13
+_X = np.concatenate([[-1], legendre.legroots(legendre.legder([0] * (NODES - 1) + [1])), [1]])
+POINTS = (_X + 1) / 2
+TO_SERIES = np.linalg.inv(legendre.legvander(_X, NODES - 1))
+_SLOPE = legendre.legvander(_X, NODES - 2) @ legendre.legder(TO_SERIES, scl=2)
+_INTEGRAL = legendre.legvander(_X, NODES) @ legendre.legint(TO_SERIES, lbnd=-1, scl=0.5)
+#: The nodes at which an iteration is judged: the ends, where a slope errs most, and the middle.
+_JUDGED = np.s_[:: NODES // 2]
+#: Two channels keep in step if their phases part by less than this. Lobatto's rule then integrates
+#: their product to 1e-12; and for any others, an iteration by slopes does not magnify round-off.
+_IN_STEP = 11.0
+#: After as many rounds, the slopes of a polynomial are used up.
+_ROUNDS = NODES + 3
+#: A panel that absorbs less than this share of the goal is taken as real.
+_UNABSORBED = 1e-3
+
+#: A result, and its error for each panel.
+Settled = tuple[np.ndarray, np.ndarray]
+
+
+class Panels(NamedTuple):
+    """Each field has the panels on its first axis, and is in their units."""
+
+    #: (panels, 2, N, N) L and G₀ at both ends, and (panels, N, N) P.
+    ratio: np.ndarray
+    steady: np.ndarray
+    carried: np.ndarray
+    #: Whether the panel absorbs nothing, and an estimate of its error in radians.
+    real: np.ndarray
+    error: np.ndarray
+
+
+def _applied(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A real `matrix` on the nodes of complex `values`."""
+    flat = np.ascontiguousarray(values).reshape(NODES, -1).view(float)
+    return (matrix @ flat).view(complex).reshape(-1, *values.shape[1:])
+
+
+def _largest(x: np.ndarray) -> np.ndarray:
+    """For each panel."""
+    return abs(x).max(0).reshape(x.shape[1], -1).max(1)
+
+
+def _strength(x: np.ndarray) -> float:
+    """The largest sum over a row, in any panel that has not failed already."""
+    return float(np.fmax.reduce(abs(x[_JUDGED]).sum(-1), axis=None))
+
+
+def _settled(step: Callable[..., np.ndarray], goal: float, *arrays: np.ndarray) -> Settled:
+    """The fixed point of x = step(x, *others), and the weighted size of its last correction.
+
+    The `arrays` are a weight, a first guess for x, and the others. A panel leaves the iteration
+    once it has met the `goal`, or if its correction outgrows the guess.
+    """
+    weight, x, *others = arrays
+    result, first = x.copy(), _largest(x[_JUDGED] * weight)
+    error, index, going = first.copy(), np.arange(len(first)), first > goal
+    for _ in range(_ROUNDS):
+        if not going.all():
+            result[:, index[~going]], index = x[:, ~going], index[going]
+            weight, x, *others = (y.compress(going, 1) for y in (weight, x, *others))
+        if not index.size:
+            return result, error
+        x, before = step(x, *others), x
+        error[index] = size = _largest((x[_JUDGED] - before[_JUDGED]) * weight)
+        going = (size > goal) & (size < first[index])
+    result[:, index] = x
+    return result, error
+
+
+def _uncoupled(w: np.ndarray, is_open: np.ndarray, goal: float) -> tuple[np.ndarray, ...]:
+    """d, G₀ and the error for the diagonal `w` alone."""
+
+    def ratio(x: np.ndarray, slope: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+        return (slope + _applied(_SLOPE, x) + x * x) * inverse
+
+    def steady(x: np.ndarray, slope: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+        return (slope + _applied(_SLOPE, x)) * inverse
+
+    wkb = np.where(is_open, 1j, -1) * np.sqrt(np.where(is_open, -w, w) + 0j)
+    inverse, slope = -0.5 / wkb, _applied(_SLOPE, wkb)
+    # The growth of a closed channel does not matter, but its ratio at the ends does.
+    weight = 1 / (1 + abs(wkb[:1].real))
+    rest, error = _settled(ratio, goal, weight, slope * inverse, slope, inverse)
+    d = wkb + rest
+    slope = -_applied(_SLOPE, inverse := 0.5 / d)
+    rest, other = _settled(steady, goal, abs(d[:1]), slope * inverse, slope, inverse)
+    return d, rest - inverse, error + other + _largest(_applied(TO_SERIES[-1:], d) / d[:1])
+
+
+def _carried(d: np.ndarray, x: np.ndarray, strength: float, goal: float) -> Settled:
+    """P and its error, for L = d + `x`. No row of `x` is larger than the `strength`."""
+    phase, unit = _applied(_INTEGRAL, d), np.eye(d.shape[-1])
+    # What a deeply closed channel holds at the start is gone by the end.
+    alive = phase[-1].real > np.log(goal)
+    parting = phase[-1][:, None, :] - phase[-1][:, :, None]
+    both = alive[:, :, None] & alive[:, None, :]
+    apart = np.where(both, abs(parting) > _IN_STEP, alive[:, :, None] | alive[:, None, :])
+    inverse = apart / np.where(apart, d[..., None, :] - d[..., :, None], 1)
+    together, ones = 1.0 - apart[None], np.ones((1, len(apart), 1, 1))
+    second_order = not strength**2 * abs(inverse[0]).max() < goal
+
+    def dressed(b: np.ndarray, x: np.ndarray, inverse: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        rest = x - _applied(_SLOPE, b)
+        if second_order:
+            rest += (product := x @ b) - b @ ((x + product) * mask)
+        return rest * inverse
+
+    def mixed(c: np.ndarray, mixing: np.ndarray, once: np.ndarray) -> np.ndarray:
+        return once + _applied(_INTEGRAL, mixing @ c)
+
+    b, error = _settled(dressed, goal, ones * max(strength, 1), x * inverse, x, inverse, together)
+    mixing = x
+    if second_order:
+        mixing = x + x @ b
+        mixing -= b @ (mixing * together)
+    turn = np.exp(1j * phase.imag)
+    mixing = mixing * (both & ~apart) * (turn[..., None, :] * turn.conj()[..., :, None])
+    if abs(decay := phase.real * alive).max() > 0:
+        mixing *= np.exp(decay[..., None, :] - decay[..., :, None])
+    c = _applied(_INTEGRAL, mixing)
+    if (size := _strength(mixing)) ** 2 > goal:
+        c, other = _settled(mixed, goal, ones * min(size, 1), c, mixing, c)
+        error = error + other
+    end = (unit + b[-1]) @ ((np.exp(phase[-1]) * alive)[..., None] * (unit + c[-1]))
+    return transposed(solve(transposed(unit + b[0]), transposed(end))), error
+
+
+def panels_of(w: np.ndarray, is_open: np.ndarray, goal: float) -> Panels:
+    """For the (NODES, panels, N, N) `w`, with the (panels, N) channels that are open.
+
+    Each iteration goes on until its corrections are below the `goal`, or grow.
+    """
+    d, own, error = _uncoupled(diagonal_of(w), is_open, goal)
+    inverse = 1 / (d[..., :, None] + d[..., None, :])
+    coupling = w * (1 - np.eye(w.shape[-1]))
+    x = coupling * inverse
+    strength = _strength(x)
+    second_order = not strength**2 * abs(inverse[0]).max() < goal
+
+    def ratio(x: np.ndarray, coupling: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+        rest = coupling - _applied(_SLOPE, x)
+        return (rest - x @ x if second_order else rest) * inverse
+
+    def steady(g: np.ndarray, source: np.ndarray, inverse: np.ndarray, x: np.ndarray) -> np.ndarray:
+        rest = _applied(_SLOPE, g) - source
+        if second_order:
+            rest -= (product := x @ g) + transposed(product)
+        return rest * inverse
+
+    # A coupling acts over the whole panel only between waves that keep in step.
+    reach = 1 / (1 + abs(d[:1, :, :, None] + d[:1, :, None, :].conj()) / 4)
+    x, first = _settled(ratio, goal, reach, x, coupling, inverse)
+    source = x * (own[..., :, None] + own[..., None, :])
+    g, second = _settled(steady, goal, abs(1 / inverse[:1]), -source * inverse, source, inverse, x)
+    carried, third = _carried(d, x, strength, goal)
+    ends = np.s_[:: NODES - 1]
+    return Panels(
+        (diagonal(d[ends]) + x[ends]).swapaxes(0, 1),
+        (diagonal(own[ends]) + g[ends]).swapaxes(0, 1),
+        carried,
+        _largest(np.imag(w[_JUDGED]) * inverse[_JUDGED]) < _UNABSORBED * goal,
+        np.nan_to_num(error + first + second + third + 0 * _largest(carried[None]), nan=np.inf),
+    )
+
+
+def cross(panels: Panels, ratio: np.ndarray) -> np.ndarray:
+    """Y at the end of each of the `panels`, from that at its start."""
+    unit, carried = np.eye(ratio.shape[-1]), panels.carried
+    before = solve(ratio - panels.ratio[..., 0, :, :], unit)
+    after = carried @ (before - panels.steady[..., 0, :, :]) @ transposed(carried)
+    excess = solve(after + panels.steady[..., 1, :, :], unit)
+    result = panels.ratio[..., 1, :, :] + excess
+    if not np.iscomplexobj(ratio):
+        return result.real
+    # Im Y is the flux that has been absorbed. Carried as such, it keeps its digits if it is tiny.
+    back = before @ transposed(carried) @ excess
+    flux = (transposed(back).conj() @ ratio.imag @ back).real
+    return result.real + 1j * np.where(panels.real[..., None, None], flux, result.imag)

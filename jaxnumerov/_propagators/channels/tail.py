@@ -1,0 +1,208 @@
+"""Where the long panels of `outgoing` can stand in for the sectors of a tail.
+
+A panel is a run of sectors on which V is one polynomial. It begins beyond the last turning point
+of a block, and its length is in proportion to its distance from there. A panel that turns out to
+miss its goal is left to the sectors, along with all those before it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..._core.linear import diagonal_of, symmetric
+from ..._equation.coupling import Channels, Staggered
+from . import links, outgoing
+from .system import System
+
+#: A panel costs about this many sectors of kicks for each energy. A sector of tables costs that
+#: many, and a share of one more for each energy. All were measured on rotors of 4 to 64 channels.
+_PANEL, _TABLE, _LINK = 6.0, 7.0, 0.3
+#: With fewer sectors than this to spare, laying out panels takes longer than it saves.
+_FEWEST = 24
+#: The phase by which the coupling may still mix the waves where the first panel begins. Each round
+#: of an iteration gains about that factor.
+_MIXING = 0.3
+#: If all of the coupling mixes them by less than this, the goal shrinks in proportion, though by no
+#: more than that. A weak transition then keeps the digits of a strong one.
+_WEAK, _FAINTEST = 0.03, 1e-5
+#: The last correction of an iteration exceeds its error by at least this, on rotors and nuclei. A
+#: panel is accepted with up to that many such corrections.
+_OVERSTATED, _ITERATIONS = 5.0, 4.0
+#: Round-off in V, in proportion to its size.
+_ROUNDING = 1e-14
+#: No panel is longer than this many times its distance from the turning point.
+_LONGEST = 3.0
+#: A first panel with less than this share of its natural length is left to the sectors.
+_SLIVER = 0.4
+#: The numbers in the matrices of the panels that are solved at once.
+_HELD = 2**15
+
+
+def bounds(channels: Channels, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For all blocks alike: the least eigenvalue of Re V, and the largest row of its coupling.
+
+    Both are bounds by Gershgorin's theorem.
+    """
+    if channels.matrices is None:
+        own, rows = np.real(channels.diagonal(values)), channels.coupling(values)
+        return (own - rows).min((-1, -2)), rows.max((-1, -2))
+    own = diagonal_of(channels.matrices)
+    rows = abs(channels.matrices).sum(-1) - abs(own)
+    spread = rows + abs(own.imag)
+    low, high = (own.real - spread).min((1, 2)), (own.real + spread).max((1, 2))
+    least = np.minimum(values.real * low, values.real * high).sum(-1)
+    least = least - abs(values.imag) @ abs(channels.matrices.imag).sum(-1).max((1, 2))
+    return least, abs(values) @ rows.max((1, 2))
+
+
+class Tail(NamedTuple):
+    system: System
+    energy: np.ndarray
+    goal: float
+    #: The radii of the sectors' edges, and (sectors, NODES, functions) the series of V in each.
+    edges: np.ndarray
+    series: np.ndarray
+    #: The indices of the edges between which V is one polynomial, up to the last.
+    marks: np.ndarray
+
+    @staticmethod
+    def of(system: System, energy: np.ndarray, goal: float) -> "Tail | None":
+        """None if too few sectors can be spared."""
+        channels, (r, values, length, used) = system.channels, system.sectors
+        excess = np.subtract.outer(energy, channels.thresholds)
+        # Behind an incoming end, what V absorbs has to keep its digits however small it is.
+        absorbing = system.left.matched and np.iscomplexobj(system.potential(1))
+        if len(r) < _FEWEST or absorbing or not (excess > 0).any() or not used.all():
+            return None
+        speed = 2 * np.sqrt(excess[excess > 0].min() * system.kinetic)
+        mixing = bounds(channels, values)[1] @ links.TO_SERIES[0] * length / speed
+        mixing = np.cumsum(mixing[::-1])
+        goal *= np.clip(mixing[-1] / _WEAK, _FAINTEST, 1) if mixing[-1] else 1
+        edges = np.append(r[:, 0] - length * links.POINTS[0], system.r_max)
+        tail = Tail(system, energy, goal, edges, links.TO_SERIES @ values, np.zeros(0, int))
+        first = max(int((mixing > _MIXING).sum()), int(tail._earliest(channels)[1].min()), 1)
+        if len(r) - first < max(_FEWEST, tail._cost()):
+            return None
+        return tail._replace(marks=tail._smooth_runs(first, float(speed)))
+
+    def _cost(self) -> float:
+        """That of a panel in sectors. The check starts its panels further out than the result."""
+        count = len(self.energy)
+        cost = _PANEL if self.system.kicked else _PANEL * count / (_TABLE + _LINK * count)
+        return max(cost, 2) * (2.5 if self.system.checking else 1)
+
+    def _values(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(NODES, panels) radii between the edges `low` and `high`, and the functions there."""
+        r = self.edges[low] + (self.edges[high] - self.edges[low]) * outgoing.POINTS[:, None]
+        sector = np.clip(np.searchsorted(self.edges, r) - 1, low, high - 1)
+        t = 2 * (r - self.edges[sector]) / self.system.sectors.length[sector] - 1
+        basis = legendre.legvander(t, links.NODES - 1)
+        return r, (basis[..., None, :] @ self.series[sector])[..., 0, :]
+
+    def _smooth_runs(self, first: int, speed: float) -> np.ndarray:
+        """From the end inward, each run is the longest on which a polynomial meets the goal."""
+        channels, (r, values, length, _) = self.system.channels, self.system.sectors
+        norms = np.ones(values.shape[-1])
+        if channels.matrices is not None:
+            norms = abs(channels.matrices).sum(-1).max((1, 2))
+
+        def fits(low: int, high: int) -> bool:
+            ends, own = self._values(np.array([low]), np.array([high]))
+            t = 2 * (r[low:high] - ends[0]) / (ends[-1] - ends[0]) - 1
+            fitted = legendre.legvander(t, outgoing.NODES - 1) @ (outgoing.TO_SERIES @ own[:, 0])
+            misfit = abs(fitted - values[low:high]) - _ROUNDING * abs(own).max(0)
+            misfit = np.maximum(misfit, 0) @ norms @ links.TO_SERIES[0]
+            return bool(misfit @ length[low:high] < self.goal * speed)
+
+        marks = [len(r)]
+        # Two runs of hardly any sectors in a row show that V has structure of its own.
+        while marks[-1] > first and (len(marks) < 3 or marks[-3] - marks[-1] > self._cost()):
+            low, high = first - 1, marks[-1] - 1
+            while high - low > 1:
+                middle = (low + high) // 2
+                low, high = (low, middle) if fits(middle, marks[-1]) else (middle, high)
+            marks.append(high)
+        return np.array(marks[::-1])
+
+    def _earliest(self, channels: Channels) -> tuple[np.ndarray, np.ndarray]:
+        """For each block, its last turning point without V, and the first edge for a panel.
+
+        The series of WKB reaches about exp(-2·phase), with the phase counted from there.
+        """
+        kinetic, phase = self.system.kinetic, -np.log(self.goal)
+        square = (self.energy[:, None, None] - channels.thresholds) / kinetic
+        half = (0 if channels.coulomb is None else channels.coulomb) / (2 * kinetic)
+        order, k = channels.l + 0.5, np.sqrt(abs(square) + 1e-300)
+        turning = (half + np.sqrt(half**2 + abs(square) * order**2)) / square
+        airy = np.cbrt((1.5 * phase / k) ** 2 * turning / 2)
+        closed = np.sqrt(np.maximum(phase**2 - order**2, 0)) / k
+        start = np.where(square > 0, turning + airy + phase / k, closed).max((0, 2))
+        start = np.minimum(np.searchsorted(self.edges, start), len(self.edges) - 1)
+        return np.where(square > 0, turning, 0).max((0, 2)), start
+
+    def _layout(self, channels: Channels, first: np.ndarray) -> np.ndarray:
+        """(panels + 1, blocks) the indices of the panels' edges, padded with the last."""
+        (turning, low), last = self._earliest(channels), len(self.edges) - 1
+        low = np.clip(np.maximum(low, first + 1), self.marks[0], last)
+        # A polynomial converges as ρ^-NODES, where ρ + 1/ρ = 2 + 4·distance/length for a branch
+        # point at that distance from a panel of that length.
+        rho = self.goal ** (-1 / outgoing.NODES)
+        span, rows = np.log1p(min(4 / (rho + 1 / rho - 2), _LONGEST)), [low]
+        while (low < last).any():
+            high = self.marks.take(np.searchsorted(self.marks, low, "right"), mode="clip")
+            distance = self.edges[low] - turning
+            octaves = np.log(np.maximum((self.edges[high] - turning) / distance, 1))
+            aim = turning + distance * np.exp(octaves / np.maximum(np.ceil(octaves / span), 1))
+            high = np.minimum(np.maximum(np.searchsorted(self.edges, aim), low + 1), high)
+            leading = low == rows[0]
+            skipped = leading & ((high - low < self._cost()) | (octaves < _SLIVER * span))
+            rows = [np.where(skipped, high, row) for row in rows] + [low := high]
+        return np.stack(rows)
+
+    def _solved(self, channels: Channels, low: np.ndarray, high: np.ndarray) -> outgoing.Panels:
+        """One panel for each of the blocks of `channels`, with the energies on the second axis."""
+        (r, values), kinetic = self._values(low, high), self.system.kinetic
+        square = (self.edges[high] - self.edges[low])[:, None] ** 2
+        w = symmetric(Staggered(*channels).potential(values * (square / kinetic)))
+        w = np.repeat(w[:, :, None], len(self.energy), axis=2)
+        excess = self.energy[:, None] - channels.thresholds[:, None]
+        barrier = channels.l * (channels.l + 1) / r[..., None] ** 2
+        diagonal_of(w)[...] += (barrier[:, :, None] - excess / kinetic) * square[..., None]
+        size = channels.size
+        found = outgoing.panels_of(
+            w.reshape(len(w), -1, size, size), excess.reshape(-1, size) > 0, _OVERSTATED * self.goal
+        )
+        return jax.tree.map(lambda x: x.reshape(len(low), -1, *x.shape[1:]), found)
+
+    def beyond(
+        self, channels: Channels, first: np.ndarray
+    ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """For some blocks whose windows begin at the sectors `first`: the edges at which these end,
+        and a function that takes Y from there to r_max."""
+        layout = self._layout(channels, first)
+        rank, block = np.nonzero(layout[1:] > layout[:-1])
+        if not rank.size:
+            return layout[0], lambda ratio: ratio
+        low, high = layout[rank, block], layout[rank + 1, block]
+        # Panels at like radii need like numbers of rounds.
+        order = np.argsort(low, kind="stable")
+        rank, block, low, high = rank[order], block[order], low[order], high[order]
+        numbers = outgoing.NODES * len(self.energy) * channels.size**2
+        parts = np.array_split(np.arange(len(low)), min(-(-len(low) * numbers // _HELD), len(low)))
+        solved = [self._solved(channels.blocks(block[i]), low[i], high[i]) for i in parts]
+        panels = jax.tree.map(lambda *x: np.concatenate(x), *solved)
+        stop, failed = layout[0].copy(), panels.error.max(1) > _ITERATIONS * _OVERSTATED * self.goal
+        np.maximum.at(stop, block[failed], high[failed])
+
+        def crossed(ratio: np.ndarray) -> np.ndarray:
+            for index in range(len(layout) - 1):
+                own = np.flatnonzero((rank == index) & (low >= stop[block]))
+                length = (self.edges[high[own]] - self.edges[low[own]])[:, None, None, None]
+                chosen = outgoing.Panels(*(x[own] for x in panels))
+                ratio[block[own]] = outgoing.cross(chosen, ratio[block[own]] * length) / length
+            return ratio
+
+        return stop, crossed
