@@ -72,12 +72,13 @@ def newton(
     trust: float | None = None,
     iterations: int = 200,
     extras: int = 0,
+    smooth: bool = True,
 ) -> Root:
     """Solve function(x) = target for each element. `function` gets x and the previous slope, or 0.
 
     It stops at a step below rtol·|x| + `least` or, if real, at a value that is within `atol` of
-    the target or is bound to be after its step. A real function is a phase in radians, and a target
-    of None is the multiple of π nearest to its first value.
+    the target, or that is bound to be after its step if the function is `smooth`. A real function
+    is a phase in radians, and a target of None is the multiple of π nearest to its first value.
 
     Once it is known to be below and above the target at two points, which `bracket`
     may give, bisection replaces any step that leaves them or makes slow progress. Real iterates
@@ -109,7 +110,8 @@ def newton(
             found &= (abs(value) <= CLIFF) & (abs(step) <= _THRESHOLD_SHARE * (high - x))
             # The next value is smaller by at least the ratio of this step to the one before.
             converged = (abs(value * step) <= atol * stride) & (step**2 <= atol * (high - x) ** 2)
-            found |= (abs(value) <= atol) | (converged & (count > 0) & (abs(value) <= CLIFF**2))
+            converged &= (count > 0) & (abs(value) <= CLIFF**2) & smooth
+            found |= (abs(value) <= atol) | converged
             middle, width = (below + above) / 2, abs(above - below)
             slow = (abs(step) > _PROGRESS * stride) & ~found & was_bracketed
             slow |= abs(new - middle) >= width / 2

@@ -146,7 +146,9 @@ class BoxLevels(Levels[Array]):
         judged: bool,
     ) -> Level:
         rtol = self.share * accuracy.rtol * xp.where(system.left.site.checking, _CHECK_LEEWAY, 1)
-        spectrum = BoxSpectrum(lambda copies: _box(system, wave.tiled(copies)), judged)
+        spectrum = BoxSpectrum(
+            lambda copies: _box(system, wave.tiled(copies)), judged, self.share < 1
+        )
         return locate(spectrum, given, near, rtol, accuracy.tol if judged else None)
 
     def energy_of(self, system: System, wave: PartialWave, given: Array, level: Level) -> Array:

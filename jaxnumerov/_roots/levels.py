@@ -119,9 +119,13 @@ def wkb_level(
 
 
 class BoxSpectrum(Spectrum):
-    """`boxed` makes the box for copies of the elements. A `judged` level has a scale and shift."""
+    """`boxed` makes the box for copies of the elements. A `judged` level has a scale and shift.
 
-    def __init__(self, boxed: Callable[[int], Box], judged: bool) -> None:
+    Levels that are `close` make the phase turn sharply, so no step of the search is taken on trust.
+    """
+
+    def __init__(self, boxed: Callable[[int], Box], judged: bool, close: bool = False) -> None:
+        self.close = close
         self.box, self.copies, self.extras = boxed(1), 2 + judged, 2 * judged
         equation, left, right, _ = self.box
         self.copied = boxed(self.copies)
@@ -145,7 +149,7 @@ class BoxSpectrum(Spectrum):
     def stop(self, n: Array, rtol: Value) -> Stop:
         # Beside a level in another well a difference overstates the slope, so only the phase is
         # trusted.
-        return Stop(atol=rtol * (n + 1))
+        return Stop(atol=rtol * (n + 1), smooth=not self.close)
 
     def trial(self, n: Array, energy: Array, step: Array, spread: Array) -> Trial:
         binding = abs(self.threshold - energy)

@@ -54,6 +54,7 @@ class Stop(NamedTuple):
     rtol: Value = 4 * EPS
     atol: Value = 0.0
     least: Value = 0.0
+    smooth: bool = True
 
 
 class Spectrum(ABC):
