@@ -85,7 +85,7 @@ class CoupledObservable(Observable[Given, Values]):
     ) -> Profile:
         if self.stores:
             _require_storable(domain, _FEWEST_SECTORS)
-        return CoupledProfile(domain, tol, self.typical(domain, given), change)
+        return CoupledProfile(domain, tol, self.typical(domain, given), change, not self.stores)
 
     def typical(self, domain: Domain, given: Any) -> np.ndarray:
         """Energies that show how fast the waves are."""

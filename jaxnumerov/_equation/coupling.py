@@ -99,6 +99,14 @@ class Channels(NamedTuple):
             take(self.l), take(self.thresholds), take(self.coulomb), take(self.matrices, 1)
         )
 
+    def leading(self, size: int) -> "Channels":
+        """The first channels of each block, which must be coupled to none of the others."""
+        if size == self.size or self.matrices is None:
+            return self
+        charges = self.coulomb if np.ndim(self.coulomb) == 0 else self.coulomb[..., :size]  # type: ignore
+        matrices = np.ascontiguousarray(self.matrices[..., :size, :size])
+        return Channels(self.l[:, :size], self.thresholds[:, :size], charges, matrices)
+
 
 class Staggered(Channels):
     """Blocks that lie at different radii, so that `values` are (…, blocks, functions)."""

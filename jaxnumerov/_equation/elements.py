@@ -18,6 +18,8 @@ AnyEquation = TypeVar("AnyEquation", bound=Equation)
 WALL = 1e120
 #: The blocks that stand for all, and the numbers that are held at once.
 _BLOCKS, _HELD = 24, 2**21
+#: The numbers in the matrices that are worked on at once, which then stay in the cache.
+_CACHED = 2**17
 
 
 def walled(values: Array) -> Array:
@@ -68,11 +70,12 @@ def in_parts(
     """`function` of radii and of the values there, without holding all their `matrices` at once."""
     assert (channels := equation.channels) is not None
     numbers = min(len(channels.l), _BLOCKS) * channels.size**2
-    step = max(
-        _HELD // (numbers if matrices or channels.matrices is None else len(channels.matrices)), 1
-    )
-    parts = np.split(r, np.arange(step, len(r), step))
-    return np.concatenate([function(part, values_at(equation, part)) for part in parts])
+    step = max(_HELD // (numbers if channels.matrices is None else len(channels.matrices)), 1)
+    piece, found = max(_CACHED // numbers, 1) if matrices else step, []
+    for part in np.split(r, np.arange(step, len(r), step)):
+        values, cuts = values_at(equation, part), np.arange(piece, len(part), piece)
+        found += map(function, np.split(part, cuts), np.split(values, cuts))
+    return np.concatenate(found)
 
 
 def one_channel(

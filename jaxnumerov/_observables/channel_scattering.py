@@ -35,9 +35,13 @@ class Scattered(NamedTuple):
     absorption: Any
 
 
-def _scattered(system: System, energy: Array, tol: Array | None) -> tuple[Scattered, Array]:
+def _scattered(
+    system: System, energy: Array, tol: Array | None, sizes: np.ndarray
+) -> tuple[Scattered, Array]:
     (ratio, status), waves = system.start(energy), system.outside(energy).waves()
-    ratio = transposed(blocks.sweep(system, ratio, energy, tol))
+    ratio = transposed(blocks.sweep(system, ratio, energy, tol, sizes))
+    real = np.arange(system.channels.size) < sizes[:, None, None]
+    waves = waves._replace(amplitude=waves.amplitude * real, reflection=waves.reflection * real)
     psi = solve(ratio - diagonal(waves.slope), diagonal(-2j * waves.amplitude))
     s_matrix = diagonal(waves.reflection) - waves.amplitude[..., None] * psi
     absorption = xp.zeros_like(waves.slope.real)
@@ -48,6 +52,8 @@ def _scattered(system: System, energy: Array, tol: Array | None) -> tuple[Scatte
 
 @dataclass(frozen=True)
 class Scattering(CoupledObservable[Array, Scattered]):
+    #: How many channels the blocks have, in turn, if some are padded. S is 0 in the others.
+    sizes: tuple[int, ...] = ()
     #: The J of a rotor's blocks, if the error is to include that of interpolating between them.
     totals: tuple[int, ...] | None = None
     #: For each of the last blocks, the channels whose amplitudes a sum has taken to have ended.
@@ -70,7 +76,9 @@ class Scattering(CoupledObservable[Array, Scattered]):
     def evaluate(
         self, system: Any, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
     ) -> Outcome[Scattered]:
-        values, status = _scattered(system, given, None if self.neighbour else accuracy.tol)
+        count, size = system.channels.l.shape
+        sizes, tol = np.resize(self.sizes or size, count), None if self.neighbour else accuracy.tol
+        values, status = _scattered(system, given, tol, sizes)
         values, scale = Scattered(*(x.swapaxes(0, 1) for x in values)), 1.0
         if self.totals is not None:
             # The error is twice the difference between a result and its check.

@@ -63,6 +63,11 @@ def _posed(rotor: Rotor, wanted: Wanted, totals: ArrayLike) -> Domain:
     return coupled_domain(rotor._system(basis, len(wanted.series)))
 
 
+def _sizes(rotor: Rotor, wanted: Wanted, last: int) -> tuple[int, ...]:
+    """The most channels that a block of each series has."""
+    return tuple((Basis.of(rotor.levels, last, wanted.series).level >= 0).sum(1).tolist())
+
+
 def _plain(domain: Domain) -> Domain:
     return replace(domain.without_derivatives(), change=None)
 
@@ -148,8 +153,9 @@ def _adapted(rotor: Rotor, wanted: Wanted, options: Options, energy: Any, last: 
 
     def solved(totals: np.ndarray, grid: Grid | None) -> Solved:
         domain = _plain(_posed(rotor, wanted, totals))
+        observable = Scattering(_sizes(rotor, wanted, last))
         return Solved(
-            *solve_blocks(domain, options._replace(grid=grid), energy, Scattering()), totals
+            *solve_blocks(domain, options._replace(grid=grid), energy, observable), totals
         )
 
     ends = boundaries.for_waves(_plain(_posed(rotor, wanted, last)), options, energy)
@@ -200,6 +206,6 @@ def solve_totals(rotor: Rotor, wanted: Wanted, options: Options, energy: Any, la
     if wanted.angular is not None and not wanted.last_given:
         level = Basis.of(rotor.levels, last, wanted.series).level
         ended = tuple(map(tuple, (level == wanted.angular).tolist()))
-    observable = Scattering(remembered["_totals"], ended)
+    observable = Scattering(_sizes(rotor, wanted, last), remembered["_totals"], ended)
     blocks = solve_blocks(_posed(rotor, wanted, totals), options, energy, observable, remembered)
     return Solved(*blocks, totals)

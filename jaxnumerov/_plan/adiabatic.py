@@ -4,9 +4,9 @@ import numpy as np
 
 from .._boundaries.domain import Domain
 from .._core.heap import keep_heap
-from .._core.linear import eigenvalues
+from .._core.linear import diagonal_of, eigenvalues
 from .._equation import wkb
-from .._equation.elements import equation_at, few_blocks, in_parts, largest_coupling, one_channel
+from .._equation.elements import equation_at, few_blocks, in_parts, one_channel
 from .profile import WALL, PlannedChange, Profile
 from .survey import Break, Stretches, Survey, survey
 
@@ -14,18 +14,29 @@ from .survey import Break, Stretches, Survey, survey
 _FADING = 1e-2
 #: The start at an origin may cost this share of the tolerance.
 _START_SHARE = 1e-4
+#: Couplings below this share of k² move k by about a hundredth, and so need no diagonalisation.
+_DIABATIC = 3e-3
 
 
 class CoupledProfile(Profile):
-    """`q` is the lowest adiabatic curve, with the thresholds and the centrifugal terms."""
+    """`q` is the lowest adiabatic curve, with the thresholds and the centrifugal terms.
+
+    If the `energies` are `given`, and not searched for, the curves need only show how fast the
+    waves are at those.
+    """
 
     def __init__(
-        self, domain: Domain, tol: float, energies: np.ndarray, change: PlannedChange | None
+        self,
+        domain: Domain,
+        tol: float,
+        energies: np.ndarray,
+        change: PlannedChange | None,
+        given: bool = False,
     ) -> None:
         assert domain.channels is not None
         keep_heap()
         self.whole, self.channels = domain, few_blocks(domain.channels)
-        self._tol, self._energies = tol, energies
+        self._tol, self._energies, self._given = tol, energies, given
         super().__init__(
             one_channel(domain, domain.channels.mixture(), self.path), tol, change=change
         )
@@ -61,9 +72,19 @@ class CoupledProfile(Profile):
         """
 
         def curves(r: np.ndarray, values: np.ndarray) -> np.ndarray:
-            w, strength = equation_at(self.channels, self.whole.kinetic, r, np.nan_to_num(values))
-            sizes = np.stack(np.broadcast_arrays(largest_coupling(w), strength), axis=-1)
-            return np.concatenate([eigenvalues(np.real(w)), sizes], axis=-1)
+            channels, kinetic, values = self.channels, self.whole.kinetic, np.nan_to_num(values)
+            r, v = r[:, None, None], channels.diagonal(values) / kinetic
+            own = np.real(v) + channels.thresholds / kinetic + channels.l * (channels.l + 1) / r**2
+            sizes = abs(channels.potential(values / kinetic))
+            diagonal_of(sizes)[...] = 0
+            coupling, found = sizes.max((-1, -2)) + 0 * own[..., 0], np.sort(own)
+            v = v if channels.coulomb is None else v - channels.coulomb / (kinetic * r)
+            speed = abs(found[..., :1] - np.real(self._energies) / kinetic).min(-1)
+            mixed = ~(self._given & (coupling < _DIABATIC * speed).all(1))
+            if mixed.any():
+                w = equation_at(channels, kinetic, r[mixed, 0, 0], values[mixed])[0]
+                found[mixed] = eigenvalues(np.real(w))
+            return np.dstack([found, coupling, np.maximum(coupling, abs(v).max(-1))])
 
         found = in_parts(self.whole, self.path(x * self.length), curves)
         found = found * self.length**2

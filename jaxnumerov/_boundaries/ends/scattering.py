@@ -1,5 +1,9 @@
 """Free or Coulomb waves beyond r_max, where V = coulomb/r: standing, and outgoing."""
 
+from functools import lru_cache
+
+import numpy as np
+
 from ..._core.arrays import Array, record, xp
 from ..._core.control import stop_gradient
 from ..._core.status import FINE, Status, flag
@@ -9,6 +13,19 @@ from ..._special.standing import Standing, coulomb, in_range, riccati_bessel, s_
 from .base import End
 
 
+@lru_cache(maxsize=1)
+def _remembered(shape: tuple[int, ...], *arguments: bytes) -> Standing:
+    return coulomb(*(np.frombuffer(x).reshape(shape) for x in arguments))
+
+
+def _coulomb(*arguments: Array) -> Standing:
+    """A result, its check and any finer grids all end at one radius, and so share these waves."""
+    if not all(isinstance(x, np.ndarray) for x in arguments):
+        return coulomb(*arguments)
+    arrays = np.broadcast_arrays(*arguments)
+    return _remembered(arrays[0].shape, *(x.astype(float).tobytes() for x in arrays))
+
+
 def standing_waves(l: Array | None, eta: Array | None, rho: Array) -> tuple[Standing, Array]:
     """F and G, and a status. Without a charge, `eta` is None."""
     valid = xp.isfinite(rho) & (rho > 0) if eta is None else in_range(eta, rho)
@@ -16,9 +33,9 @@ def standing_waves(l: Array | None, eta: Array | None, rho: Array) -> tuple[Stan
     if eta is None and l is None:
         return s_waves(rho), status
     l = stop_gradient(xp.zeros_like(rho) + (0 if l is None else l))
-    return riccati_bessel(l, rho) if eta is None else coulomb(
-        l, xp.where(valid, eta, 0.0), rho
-    ), status
+    if eta is None:
+        return riccati_bessel(l, rho), status
+    return _coulomb(l, xp.where(valid, eta, 0.0), rho), status
 
 
 @record

@@ -22,7 +22,7 @@ from .tail import Tail, bounds
 _SIDE_BY_SIDE, _KICKED_TOGETHER = 2**11, 2**13
 #: The share of `tol` for the start of a window and for each iteration in a panel; and the same for
 #: the check. Without a tolerance, and at the least, they meet that goal.
-_SHARE, _CHECK_SHARE, _STRICTEST = 1e-2, 2e-3, 1e-13
+_SHARE, _CHECK_SHARE, _STRICTEST = 1e-2, 5e-3, 1e-13
 #: Blocks that have reached the end of their windows idle until they are this share of a group.
 _IDLE = 0.25
 #: An idle block crosses sectors that are this much shorter than its last, and change nothing.
@@ -45,10 +45,9 @@ def _first_sectors(system: System, energy: np.ndarray, goal: float) -> np.ndarra
 
 
 def _through_windows(
-    system: System, start: np.ndarray, energy: np.ndarray, first: np.ndarray, stop: np.ndarray
+    system: System, ratio: np.ndarray, energy: np.ndarray, first: np.ndarray, stop: np.ndarray
 ) -> np.ndarray:
     """Y of each block after its own sectors, from the `first` to the one before `stop`."""
-    ratio = start.astype(np.result_type(start, system.potential(1)))
     while (active := np.flatnonzero(first < stop)).size:
         count = int(np.quantile((stop - first)[active], _IDLE))
         index = first[active] + np.arange(count)[:, None]
@@ -61,20 +60,25 @@ def _through_windows(
     return ratio
 
 
-def sweep(system: System, start: Array, energy: Array, tol: Array | None) -> Array:
-    """(blocks, energies, N, N) Y at r_max. If `tol` is None, no panel stands in for sectors."""
-    count, size = system.channels.l.shape
-    room = _KICKED_TOGETHER / len(energy) if system.kicked else _SIDE_BY_SIDE / max(len(energy), 3)
-    parts = -(-count // max(int(room) // (size * size), 1))
+def sweep(
+    system: System, start: Array, energy: Array, tol: Array | None, sizes: np.ndarray
+) -> Array:
+    """(blocks, energies, N, N) Y at r_max. If `tol` is None, no panel stands in for sectors.
 
-    def group(index: Array) -> System:
-        return replace(system, channels=system.channels.blocks(index))
+    A block's channels beyond its entry in `sizes` only pad it, and their Y means nothing.
+    """
+    room = _KICKED_TOGETHER / len(energy) if system.kicked else _SIDE_BY_SIDE / max(len(energy), 3)
+    count = len(sizes)
+
+    def parts_for(blocks: int, size: int) -> int:
+        return -(-blocks // max(int(room) // (size * size), 1))
 
     def whole(index: Array) -> Array:
-        return group(index).sweep(xp.take(start, index, axis=0), energy)
+        part = replace(system, channels=system.channels.blocks(index))
+        return part.sweep(xp.take(start, index, axis=0), energy)
 
     if in_jax(system, start, energy):
-        if parts == 1:
+        if (parts := parts_for(count, system.channels.size)) == 1:
             return system.sweep(start, energy)
         rows = np.minimum(np.arange(parts * -(-count // parts)), count - 1).reshape(parts, -1)
         ratios = jax.lax.map(jax.checkpoint(whole, prevent_cse=False), rows)
@@ -83,14 +87,22 @@ def sweep(system: System, start: Array, energy: Array, tol: Array | None) -> Arr
     goal = _STRICTEST if tol is None or np.isinf(tol) else max(share * float(tol), _STRICTEST)
     tail = None if tol is None else Tail.of(system, energy, goal)
 
-    def windowed(index: np.ndarray) -> np.ndarray:
-        part = group(index)
-        first = _first_sectors(part, energy, goal)
+    groups = [
+        index
+        for size in np.unique(sizes[sizes > 0])
+        for index in np.array_split(
+            np.flatnonzero(sizes == size), parts_for(sum(sizes == size), size)
+        )
+    ]
+    ratios = start.astype(np.result_type(start, system.potential(1)))
+    for index in with_progress(groups, "Summing over J"):
+        size = sizes[index[0]]
+        part = replace(system, channels=system.channels.blocks(index).leading(size))
+        first, own = _first_sectors(part, energy, goal), np.s_[index, :, :size, :size]
         if tail is None:
             stop = np.full(len(index), len(system.sectors.r))
-            return _through_windows(part, start[index], energy, first, stop)
-        stop, through_tail = tail.beyond(part.channels, first)
-        return through_tail(_through_windows(part, start[index], energy, first, stop))
-
-    groups = np.array_split(np.arange(count), parts)
-    return np.concatenate([windowed(x) for x in with_progress(groups, "Summing over J")])
+            ratios[own] = _through_windows(part, ratios[own], energy, first, stop)
+        else:
+            stop, through_tail = tail.beyond(part.channels, first)
+            ratios[own] = through_tail(_through_windows(part, ratios[own], energy, first, stop))
+    return ratios

@@ -9,7 +9,7 @@ makes up for that, so that the error is of second order in P and of fourth in th
 points. The tables of `links` are of a higher order, but take some twenty times the work.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -29,6 +29,8 @@ _FASTEST = 1600.0
 #: The lengths of the drifts, of which the later ones mirror the first.
 _DRIFTS = np.diff(POINTS, prepend=0)[: NODES // 2 + 1]
 _MIRRORED = np.minimum(np.arange(NODES + 1), NODES - np.arange(NODES + 1))
+#: With up to this many radians in a sector, its longest drift is a fiftieth short of π.
+_SHEARED = 0.98 * np.pi / _DRIFTS.max()
 #: In NumPy, the solutions are made independent again before they can have grown apart by this many
 #: e-folds. Growth that they share counts by that share, so that they stay floats.
 _APART, _SHARED = 8.0, 0.03
@@ -85,57 +87,72 @@ def _product(a: Array, b: Array, narrow: bool) -> Array:
 
 def _kicks(channels: Channels, sector: Crossing, narrow: bool) -> Array:
     """(NODES, blocks, energies, N, N). As in the tables, a P that is too rough is left out."""
-    p = channels.potential(sector.values)
+    p = channels.potential((sector.values.T * WEIGHTS).T)
+    own = sector.own * WEIGHTS[:, None, None]
     if channels.matrices is None:
         p = symmetric(p) + np.zeros((len(channels.l), 1, 1))
     if in_jax(p, sector):
-        p = p * (1 - np.eye(channels.size)) + diagonal(sector.own)
+        p = p * (1 - np.eye(channels.size)) + diagonal(own)
         p = xp.where((sector.size > ROUGH)[:, None, None], 0, p)[:, :, None]
     else:
         p = _laid(p[:, :, None], narrow)
-        diagonal_of(p)[...] = sector.own[:, :, None]
+        diagonal_of(p)[...] = own[:, :, None]
         p[:, sector.size > ROUGH] = 0
     # The next term of Euler and Maclaurin's series has the Z of the channel in between, and three
     # times that of the wave, which is mostly in the lowest channel.
     z, weights = capped(sector.reference)[..., None], WEIGHTS.reshape(-1, 1, 1, 1, 1)
-    z = xp.clip(z + 3 * z.min(-2, keepdims=True), -_FASTEST, _FASTEST)
-    kink = _KINK.reshape(weights.shape) * (1 - weights**2 * z / 60) / weights
-    p = p * weights
-    kicks = _product(p, _laid(kink, narrow) * p, narrow)
+    z = _laid(xp.clip(z + 3 * z.min(-2, keepdims=True), -_FASTEST, _FASTEST), narrow)
+    factor = _KINK.reshape(weights.shape) / weights
+    kicks = _product(p, _laid(factor - factor * weights**2 / 60 * z, narrow) * p, narrow)
     kicks += p
     return kicks
 
 
-def _drifts(z: Array, narrow: bool) -> list[Array]:
-    """cosh, sinh/√Z and √Z·sinh for each length, as (lengths, blocks, energies, N, 1)."""
-    t, z = _DRIFTS.reshape(-1, 1, 1, 1, 1), _laid(capped(z)[..., None], narrow)
-    if in_jax(z):
-        even, odd = etas(4, False, z * t**2)[:2]
-        return [even, odd * t, odd * t * z]
-    # NumPy's own functions are several times faster, and need no derivative at Z = 0.
-    k, closed = np.sqrt(abs(z) + 1e-200), z > 0
-    x = _laid(k * t, narrow)
-    even, odd = np.cos(x), np.sin(x)
-    if closed.any():
-        even, odd = np.cosh(x, even, where=closed), np.sinh(x, odd, where=closed)
-    return [even, odd / k, odd * (z / k)]
-
-
-def _crossed(channels: Channels, sector: Crossing, u: Array, du: Array) -> tuple[Array, Array]:
-    """The solutions are the columns."""
-    narrow = _is_narrow(u)
-    kicks, (even, odd, steep) = _kicks(channels, sector, narrow), _drifts(sector.reference, narrow)
+def _by_drifts(kicks: Array, z: Array, u: Array, du: Array) -> tuple[Array, Array]:
+    """Each drift takes (u, u′) to (cosh·u + sinh/√Z·u′, √Z·sinh·u + cosh·u′)."""
+    t = _DRIFTS.reshape(-1, 1, 1, 1, 1)
+    even, odd = etas(4, False, z * t**2)[:2]
+    odd, steep = odd * t, odd * t * z
 
     def drift(u: Array, du: Array, i: Array | int) -> tuple[Array, Array]:
         return even[i] * u + odd[i] * du, steep[i] * u + even[i] * du
 
     def step(node: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        u, du = drift(*state, xp.minimum(node, NODES - node) if in_jax(node) else _MIRRORED[node])
-        du += _product(kicks[node], u, narrow)
-        return u, du
+        u, du = drift(*state, xp.minimum(node, NODES - node))
+        return u, du + kicks[node] @ u
 
-    length = sector.length.reshape(-1, 1, 1, 1)
-    u, du = drift(*fori_loop(0, NODES, step, (u, du * length)), 0)
+    return drift(*fori_loop(0, NODES, step, (u, du)), 0)
+
+
+def _by_shears(kicks: Any, z: Any, u: Any, du: Any, narrow: bool) -> tuple[Array, Array]:
+    """The same in NumPy, and in place, with half as many passes over memory.
+
+    A drift is a kick by √Z·tanh(√Z·t/2), the shear u += sinh/√Z·u′, and that kick again. Those
+    kicks are diagonal, and so join the others at no cost. No drift may be half a wavelength long.
+    """
+    k, closed = np.sqrt(abs(z) + 1e-200), z > 0
+    angle = _laid(k * _DRIFTS.reshape(-1, 1, 1, 1, 1) / 2, narrow)
+    half, sign = np.tan(angle), np.where(closed, 1.0, -1.0)
+    if closed.any():
+        np.tanh(angle, half, where=closed)
+    shears, added = 2 * half / (k * (1 - sign * half**2)), half * (sign * k)
+    diagonal_of(kicks)[...] += (added[_MIRRORED[:-1]] + added[_MIRRORED[1:]])[..., 0]
+    du = du + added[0] * u
+    u = u + shears[0] * du
+    for kick, i in zip(kicks, _MIRRORED[1:], strict=True):
+        du += _product(kick, u, narrow)
+        u += shears[i] * du
+    return u, du + added[0] * u
+
+
+def _crossed(channels: Channels, sector: Crossing, u: Array, du: Array) -> tuple[Array, Array]:
+    """The solutions are the columns."""
+    narrow, length = _is_narrow(u), sector.length.reshape(-1, 1, 1, 1)
+    kicks, z = _kicks(channels, sector, narrow), _laid(capped(sector.reference)[..., None], narrow)
+    if in_jax(kicks, u, du) or z.min() < -(_SHEARED**2):
+        u, du = _by_drifts(kicks, z, u, du * length)
+    else:
+        u, du = _by_shears(kicks, z, u, du * length, narrow)
     return u, du / length
 
 

@@ -58,6 +58,9 @@ _LONG, _MANY_BLOCKS = 1000, 40
 #: With no more elements than this in all the blocks' matrices, or than that in all the sectors of
 #: kicks, tables take a fraction of a second.
 _SMALL, _SLIGHT = 200, 30_000
+#: So many radians out, a plain call may cross panels and leave the sectors unchecked. Compiled code
+#: needs them, so their errors count by that factor: a Coulomb tail's add up to five times the plan.
+_REMOTE, _UNVERIFIED = 100.0, 6.0
 #: η_DEPTH(0)
 _LAST_ETA = 1 / np.prod(np.arange(1.0, 2 * DEPTH + 2, 2))
 
@@ -203,8 +206,10 @@ def _weights(waves: Waves, profile: CoupledProfile) -> np.ndarray:
         return weight
     # A block of high J need be right only where it is not deep in its barrier.
     own = profile.curves[..., 0].T - np.real(needs.energies).max() * profile.strength
-    depth = np.minimum(*depths(profile.widths(), own, needs.open_ends))
-    return np.minimum(weight, np.exp(-np.minimum(depth, 300) * 1.5) * (depth < needs.depth))
+    behind, ahead = depths(profile.widths(), own, needs.open_ends)
+    depth, through = np.minimum(behind, ahead), behind + ahead < needs.tunnelling
+    own = np.exp(-np.minimum(depth, 300) * 1.5) * (depth < needs.depth)
+    return np.minimum(weight, np.maximum(own, through * profile.domain.left.matched))
 
 
 def _in_parts(
@@ -252,6 +257,8 @@ def _turning(waves: Waves, profile: CoupledProfile, slope: float) -> np.ndarray:
 
 def _for_tables(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> LocalError:
     needs, weight = waves.needs, _weights(waves, profile)
+    remote = (waves.bare.real.min(0) * profile.x**2 < -(_REMOTE**2)) & needs.once
+    weight = weight * np.where(remote, _UNVERIFIED, 1)
     own = partial(_errors, energies=energies, latent=0.0 if _is_connected(profile) else _LATENT)
 
     def error(sectors: Sectors) -> tuple[np.ndarray, np.ndarray]:

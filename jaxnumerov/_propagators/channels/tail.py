@@ -28,9 +28,8 @@ _MIXING = 0.3
 #: If all of the coupling mixes them by less than this, the goal shrinks in proportion, though by no
 #: more than that. A weak transition then keeps the digits of a strong one.
 _WEAK, _FAINTEST = 0.03, 1e-5
-#: The last correction of an iteration exceeds its error by at least this, on rotors and nuclei. A
-#: panel is accepted with up to that many such corrections.
-_OVERSTATED, _ITERATIONS = 5.0, 4.0
+#: A panel is accepted with up to this many times the goal of each of its iterations.
+_ITERATIONS = 4.0
 #: Round-off in V, in proportion to its size.
 _ROUNDING = 1e-14
 #: No panel is longer than this many times its distance from the turning point.
@@ -173,7 +172,7 @@ class Tail(NamedTuple):
         diagonal_of(w)[...] += (barrier[:, :, None] - excess / kinetic) * square[..., None]
         size = channels.size
         found = outgoing.panels_of(
-            w.reshape(len(w), -1, size, size), excess.reshape(-1, size) > 0, _OVERSTATED * self.goal
+            w.reshape(len(w), -1, size, size), excess.reshape(-1, size) > 0, self.goal
         )
         return jax.tree.map(lambda x: x.reshape(len(low), -1, *x.shape[1:]), found)
 
@@ -194,7 +193,7 @@ class Tail(NamedTuple):
         parts = np.array_split(np.arange(len(low)), min(-(-len(low) * numbers // _HELD), len(low)))
         solved = [self._solved(channels.blocks(block[i]), low[i], high[i]) for i in parts]
         panels = jax.tree.map(lambda *x: np.concatenate(x), *solved)
-        stop, failed = layout[0].copy(), panels.error.max(1) > _ITERATIONS * _OVERSTATED * self.goal
+        stop, failed = layout[0].copy(), panels.error.max(1) > _ITERATIONS * self.goal
         np.maximum.at(stop, block[failed], high[failed])
 
         def crossed(ratio: np.ndarray) -> np.ndarray:
