@@ -11,6 +11,7 @@ import numpy as np
 
 from .._core.arrays import EPS, Array, Value, xp
 from .._core.control import stop_gradient
+from .boundary import Cut
 from .domain import Domain
 from .following import changes_at
 from .probes import Probes
@@ -21,12 +22,19 @@ _PER_OCTAVE, _OCTAVES, _BIN = 512, 14, 128
 #: The difference spans this many rungs each way.
 _STRIDE = 32
 _RATIO = 2.0 ** (_STRIDE / _PER_OCTAVE)
-#: The first bin lies before the cut, and shows the trend.
-_LADDER = 2.0 ** (np.arange(-_BIN - _STRIDE, _PER_OCTAVE * _OCTAVES + _STRIDE) / _PER_OCTAVE)
 #: From bin to bin, any power up to the eighth grows by less than this.
 _STEADY = 4.0
 #: The round-off in a difference, in units of EPS times its terms; and that near underflow.
 _NOISE, _UNDERFLOW = 64, 1e-250
+
+
+def _ladder(earlier: int) -> np.ndarray:
+    """The rungs in units of a cut's distance, for a view from this many `earlier` rungs on.
+
+    The first bin lies before those, and shows the trend.
+    """
+    first, bins = -earlier - _BIN, 1 + -(-(earlier + _PER_OCTAVE * _OCTAVES) // _BIN)
+    return 2.0 ** (np.arange(first - _STRIDE, first + bins * _BIN + _STRIDE) / _PER_OCTAVE)
 
 
 def _binned(x: Array) -> Array:
@@ -44,9 +52,16 @@ class Beyond(NamedTuple):
     steady: float
 
     @staticmethod
-    def of(domain: Domain, sign: int, start: Value, anchor: Array, ended: bool = False) -> "Beyond":
-        """From the distance `start` on, which counts from the `anchor`."""
-        (anchor, ends), distance = stop_gradient((anchor, domain.ends)), start * _LADDER
+    def of(
+        domain: Domain,
+        sign: int,
+        start: Value,
+        anchor: Array,
+        ended: bool = False,
+        earlier: int = 0,
+    ) -> "Beyond":
+        """From the distance `start` on, which counts from the `anchor`, or some rungs `earlier`."""
+        (anchor, ends), distance = stop_gradient((anchor, domain.ends)), start * _ladder(earlier)
         x = anchor + sign * distance
         inside = xp.all(_binned(((x > ends[0]) & (x < ends[1]))[2 * _STRIDE + _BIN :]), -1)
         probes = Probes.of(domain, xp.clip(x, *ends))
@@ -90,8 +105,12 @@ class Beyond(NamedTuple):
         ).ravel()
 
 
-def landmarks_beyond(domain: Domain, sign: int, start: float) -> list[float]:
-    """Where V or its change has a feature beyond the distance `start`, without derivatives."""
-    ladder = Beyond.of(domain, sign, start, np.zeros(()))
+def landmarks_beyond(domain: Domain, sign: int, cut: Cut) -> list[float]:
+    """Where V or its change has a feature beyond the `near` of a cut, without derivatives.
+
+    The rungs include those from `far` on, so the check of the result finds them sampled.
+    """
+    earlier = int(np.ceil(_PER_OCTAVE * np.log2(cut.far / cut.near)))
+    ladder = Beyond.of(domain, sign, cut.far, np.zeros(()), earlier=earlier)
     rows = [ladder.probes.potential[None], changes_at(domain, np.asarray(ladder.probes.x))]
     return ladder.landmarks(np.concatenate(rows) / ladder.probes.weight).tolist()

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.arrays import Array, as_float, fetched, is_concrete, peek, staging, xp
 from .._core.control import stop_gradient
-from .._equation.change import Change
+from .._equation.change import Change, Functions
 from .._equation.coincident import with_shared_edges
 from .._equation.coupled import ASYMMETRY, ChannelSystem
 from .._equation.coupling import Channels, Coupling, matrices_at, stack
@@ -19,7 +19,7 @@ from .._equation.functions import (
     as_pytree,
     fill_caches,
     jump_sizes,
-    sample,
+    probe,
 )
 from .._equation.problems import Radial, is_zero, points_of
 from .boundary import Boundary
@@ -93,8 +93,10 @@ def domain_of(
     coulomb = as_float(problem.coulomb, "coulomb") if radial else np.zeros(())
     # One value of each function shows its type, and what traces it.
     r = stop_gradient(inside).reshape(1)
-    probes = [sample(f, r) for f in (problem.potential, spin_orbit) if f is not None]
-    coefficients = [sample(f, r) for f in medium or ()]
+    functions = Functions(problem.potential, spin_orbit, medium)
+    probed = functions.map(lambda f: probe(f, r))
+    probes = [pair[0] for pair in probed[:2] if pair is not None]
+    coefficients = [pair[0] for pair in probed.medium or ()]
     if any(map(np.iscomplexobj, coefficients)):
         raise TypeError("kinetic and weight must be real, not complex.")
     pairs = (None, None) if radial else problem._conditions
@@ -103,12 +105,14 @@ def domain_of(
     values = [*probes, *coefficients, *ends, kinetic, coulomb, *points]
     values += [x for x in (first, last) if x is not None]
     traced = not is_concrete(values)
+    if not (traced or staging()):
+        functions = probed.map(lambda pair: pair[1])
     start = Origin if radial and problem._wall is None else Robin if pairs[0] else Wall
     domain = Domain(
-        potential=problem.potential,
-        spin_orbit=spin_orbit,
+        potential=functions.potential,
+        spin_orbit=functions.spin_orbit,
         kinetic=kinetic,
-        medium=medium,
+        medium=functions.medium,
         coulomb=None if is_zero(coulomb) else coulomb,
         channels=None,
         ends=ends,
@@ -156,11 +160,11 @@ def coupled_domain(system: ChannelSystem) -> Domain:
     low, high = fetched(stop_gradient((radial.r_min, radial.r_max)))
     high = low + 1 if radial._infinite[1] else high
     r = low + (high - low) * np.array([0.07, 0.23, 0.61])
-    values = (
-        matrices_at(functions[0], r, size).reshape(len(r), -1).T
-        if size
-        else stack([sample(f, r)[: len(r)] for f in functions])
-    )
+    if size:
+        values, remembered = matrices_at(functions[0], r, size).reshape(len(r), -1).T, functions
+    else:
+        rows, remembered = zip(*(probe(f, r) for f in functions), strict=True)
+        values = stack([row[: len(r)] for row in rows])
     _require_symmetric(channels, r, values)
     charges = channels.coulomb
     if charges is None and channels.matrices is not None:
@@ -174,7 +178,9 @@ def coupled_domain(system: ChannelSystem) -> Domain:
     )
     domain = replace(
         domain,
-        potential=Coupling(functions, size, domain.traced),
+        potential=Coupling(
+            remembered if domain.concrete and not domain.traced else functions, size, domain.traced
+        ),
         channels=channels,
         left=Boundary(Incoming) if incoming else domain.left,
     )

@@ -58,7 +58,7 @@ def _certified(plain: Domain, side: int, plan: cuts.Planner) -> Cut:
     """The cut, moved out for any narrow feature beyond it that matters."""
     sign, known = 2 * side - 1, set[float]()
     cut = plan(plain, sign)
-    while not known >= (found := set(landmarks_beyond(plain, sign, cut.near))):
+    while not known >= (found := set(landmarks_beyond(plain, sign, cut))):
         known, before = known | found, cut
         cut = plan(plain.with_boundary(side, landmarks=tuple(sorted(known))), sign)
         if cut.near < 1.5 * before.near:

@@ -32,7 +32,12 @@ PotentialFunction = Callable[[Any], Any]
 #: Outside `jit`, a function sees this many points at a time: each eager JAX operation in it
 #: compiles once for each shape.
 _PIECE = 2048
-
+#: A function that answers in NumPy gets all its points at once. It may still use JAX within, so
+#: their number is rounded up to that many sizes in each octave, from the least on.
+_LEAST, _SIZES = 128, 4
+#: Runs of this many points are kept, as the ladders towards an infinite end are; and at most that
+#: many of them, which is twice what the two ends of a line take.
+_LONG_RUN, _MOST_RUNS = 4096, 8
 
 #: The points at which a function is called only to see what it does.
 _TRIAL = np.ones(2)
@@ -145,6 +150,43 @@ class StandIn(ABC):
         """Without derivatives. `plain` takes them from a user's function."""
 
 
+@jax.tree_util.register_static
+class Remembered:
+    """A user's function during one plain call, which keeps its long runs of samples.
+
+    The planner of a cut and the check of the result look along the same ladders, and so do the
+    planners of a line's two ends. Whoever comes second reads what the first has sampled.
+    """
+
+    def __init__(self, function: PotentialFunction, in_numpy: bool) -> None:
+        self.function, self._in_numpy = function, in_numpy
+        self._built_in = getattr(function, "_built_in", False)
+        self._runs: list[tuple[np.ndarray, Array]] = []
+
+    def __call__(self, r: Array) -> Array:
+        return self.function(r)
+
+    def at(self, r: np.ndarray) -> Array:
+        """The values at the 1-D array `r`."""
+        for points, values in self._runs:
+            start = int((points == r[0]).argmax())
+            part = slice(start, start + len(r))
+            if (
+                points[start] == r[0]
+                and points.dtype == r.dtype
+                and np.array_equal(points[part], r)
+            ):
+                return values[part]
+        if self._in_numpy:
+            padded = repeat_last(r, rounded_up(len(r), _LEAST, _SIZES))
+            values = _checked(call(self.function, padded), padded)[: len(r)]
+        else:
+            values = _in_pieces(self.function, r)[: len(r)]
+        if len(r) >= _LONG_RUN and len(self._runs) < _MOST_RUNS:
+            self._runs.append((r.copy(), values))
+        return values
+
+
 def as_pytree(function: Any, name: str) -> PotentialFunction:
     if not callable(function) or isinstance(function, type):
         raise TypeError(
@@ -189,14 +231,17 @@ def _checked(values: Any, r: Array) -> Array:
     return values if values.shape == r.shape else xp.broadcast_to(values, r.shape)
 
 
-def sample(function: PotentialFunction, r: Array, eager: bool | None = None) -> Array:
-    """`function` at the 1-D array `r`. More values may follow, to keep the shapes few.
+def probe(function: PotentialFunction, r: Array) -> tuple[Array, Remembered]:
+    """A first `sample` at a few points; and `function` as a plain call goes on to use it."""
+    if is_concrete(r) and not staging():
+        r = repeat_last(np.asarray(r), _PIECE)
+    raw = call(function, r)
+    return _checked(raw, r), Remembered(function, not in_jax(raw))
 
-    That is only if it runs `eager`, which by default is outside `jit`.
-    """
-    if not (is_concrete(r) and (not staging() if eager is None else eager)):
-        return _checked(call(function, r), r)
-    padded = repeat_last(np.asarray(r), rounded_up(len(r), _PIECE))
+
+def _in_pieces(function: PotentialFunction, r: np.ndarray) -> Array:
+    """`function` at `r`, and at copies of the last point up to one of a few sizes."""
+    padded = repeat_last(r, rounded_up(len(r), _PIECE))
     raw = call(function, padded[:_PIECE])
     head = _checked(raw, padded[:_PIECE])
     if len(r) <= _PIECE:
@@ -205,7 +250,31 @@ def sample(function: PotentialFunction, r: Array, eager: bool | None = None) -> 
         return _checked(call(function, padded), padded)
     size = _PIECE if in_jax(raw) else len(r)
     rest = (padded[start : start + size] for start in range(_PIECE, len(r), size))
-    return np.concatenate([head, *(_checked(call(function, part), part) for part in rest)])
+    values = np.concatenate([head, *(_checked(call(function, part), part) for part in rest)])
+    return repeat_last(values, len(padded))
+
+
+def _values(function: PotentialFunction, r: Array, eager: bool) -> Array:
+    """`function` at the 1-D array `r`, after which more values may follow."""
+    if not eager:
+        return _checked(call(function, r), r)
+    r = np.asarray(r)
+    if isinstance(function, Remembered) and len(r):
+        return function.at(r)
+    if isinstance(function, StandIn) and not getattr(function, "traced", True):
+        # Its own arithmetic is NumPy's, and it samples the user's function through this module.
+        return _checked(call(function, r), r)
+    return _in_pieces(function, r)
+
+
+def sample(function: PotentialFunction, r: Array, eager: bool | None = None) -> Array:
+    """`function` at the 1-D array `r`. More values may follow, to keep the shapes few.
+
+    That is only if it runs `eager`, which by default is outside `jit`.
+    """
+    eager = is_concrete(r) and (not staging() if eager is None else eager)
+    values = _values(function, r, eager)
+    return repeat_last(values, rounded_up(len(values), _PIECE)) if eager else values
 
 
 def sample_with_derivatives(function: PotentialFunction, r: Array, eager: bool) -> Array:
@@ -218,7 +287,7 @@ def sample_with_derivatives(function: PotentialFunction, r: Array, eager: bool) 
 
 def evaluate(function: PotentialFunction, r: Array) -> Array:
     """`function` at the 1-D array `r`."""
-    return sample(function, r)[: len(r)]
+    return _values(function, r, is_concrete(r) and not staging())[: len(r)]
 
 
 def values_at(function: PotentialFunction, r: Array, traced: bool) -> Array:

@@ -15,7 +15,7 @@ from .._core.status import Status, failure, too_many_steps
 from .._equation import evaluate, wkb
 from .grid import Segment, Segments, declared_edges, edges_of
 from .maps import numbered
-from .survey import Break, Stretches, Survey, inside, survey
+from .survey import Break, Stretches, Survey, inside, survey, within
 
 #: Q beyond this size is a wall.
 WALL = 1e100
@@ -25,6 +25,8 @@ _UNUSED = 1e-13
 _SAME = {True: 1e-11, False: 1e-6}
 #: No method takes this many steps, so they are not laid out.
 _MOST_PIECES = 2**22
+#: A profile has its points at these fractions of each window of a survey, which spaces them evenly.
+_QUARTERS = (0.25, 0.75)
 
 
 class PlannedChange(NamedTuple):
@@ -71,24 +73,27 @@ class Profile:
         inner += [(b.position, float(b.position)) for b in self.breaks]
         self.inner = tuple(edge for _, edge in sorted(inner, key=lambda pair: pair[0]))
         self.edges = np.asarray(edges_of(self.inner, domain)) / self.length
-        self.regular = domain.origin and bool(
-            regular_origin(domain, self.edges[1] * self.length)
-            and _stays_finite(self.change, self.edges[1])
-        )
 
         surveys = filter(None, [*self._found, self._changing])
         low, high = np.concatenate([found[:2] for found in surveys], axis=1)
-        points = np.concatenate([0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high])
+        points = within(low, high, _QUARTERS).ravel()
         start, stop = inside(self.edges, domain.origin)
         stretch = self.stretch(points)
         points = points[(points > start[stretch]) & (points < stop[stretch])]
         self._place(np.unique(np.concatenate([points, start, stop])))
+        self.regular = domain.origin and bool(
+            _stays_finite(lambda x: np.interp(x, self.x, abs(self.q)), self.edges[1])
+            and _stays_finite(self.change, self.edges[1])
+        )
+
+    @property
+    def _limit(self) -> Array | float:
+        """What a cut has taken off Q. With it, V shows a survey the round-off that it has."""
+        return 0.0 if self.domain.offset is None else self.domain.offset * self.strength
 
     def _surveys(self, stretches: Stretches, tol: float) -> list[Survey]:
         """That of Q comes first."""
-        # With its limit, V shows the round-off that it has.
-        limit = 0.0 if self.domain.offset is None else self.domain.offset * self.strength
-        return [survey(lambda x: self.sample(x) + limit, stretches, tol)]
+        return [survey(lambda x: self.sample(x) + self._limit, stretches, tol, _QUARTERS)]
 
     def _breaks(self) -> list[Break]:
         """Each place once, where a jump gives it most sharply. Only the problem's own are jumps."""
@@ -103,7 +108,12 @@ class Profile:
         return kept
 
     def _place(self, x: np.ndarray) -> None:
-        self.x, self.q = x, self.sample(x)
+        """The survey has sampled all these points, but for those of a break or of a change."""
+        found = self._found[0]
+        index = np.minimum(np.searchsorted(found.points, x), len(found.points) - 1)
+        self.x, self.q = x, found.values[index] - self._limit
+        if (new := found.points[index] != x).any():
+            self.q[new] = self.sample(x[new])
 
     def _strength(self, x: np.ndarray) -> Array:
         """Q over V."""

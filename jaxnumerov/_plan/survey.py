@@ -66,6 +66,9 @@ class Survey(NamedTuple):
     derivatives: np.ndarray
     #: Places that are not smooth, other than the given edges.
     breaks: list[Break]
+    #: Ascending places, and the samples there: the ends of each expansion, and any that were asked.
+    points: np.ndarray
+    values: np.ndarray
 
 
 class _Suspect(NamedTuple):
@@ -122,18 +125,35 @@ def _suspect(x: np.ndarray, q: np.ndarray, depth: int) -> _Suspect:
     return _Suspect(x[0], x[-1], depth, Break(float(position), jump))
 
 
-def survey(sample: Callable[[np.ndarray], np.ndarray], stretches: Stretches, tol: float) -> Survey:
-    """Survey `sample`, which gives V/kinetic, on the `stretches`."""
+def within(low: np.ndarray, high: np.ndarray, fractions: tuple[float, ...]) -> np.ndarray:
+    """(fractions, windows) the places that lie these `fractions` of the way through each window."""
+    share = np.reshape(fractions, (-1, 1))
+    return (1 - share) * low + share * high
+
+
+def survey(
+    sample: Callable[[np.ndarray], np.ndarray],
+    stretches: Stretches,
+    tol: float,
+    fractions: tuple[float, ...] = (),
+) -> Survey:
+    """Survey `sample`, which gives V/kinetic, on the `stretches`.
+
+    The same calls also sample it at these `fractions` of each window.
+    """
     low, high, start, stop = _first_windows(stretches)
     edges, length, origin = stretches.edges, np.ptp(stretches.core), stretches.origin
-    leaves, suspects, total = [], [], 0
+    leaves, suspects, total, nodes = [], [], 0, len(_POINTS)
+    rows = np.array([0, *range(nodes - 1, nodes + len(fractions))])
     fading = (np.zeros(0, int), low, low)
     for depth in range(_MOST_SPLITS):
         width = high - low
         left, right = np.maximum(low - width / 8, start), np.minimum(high + width / 8, stop)
         half = (right - left) / 2
-        x = (left + half) + half * _POINTS[:, None]
+        x = np.concatenate([(left + half) + half * _POINTS[:, None], within(low, high, fractions)])
+        x[0], x[nodes - 1] = left, right
         q = sample(x.ravel()).reshape(x.shape)
+        points, values, x, q = x[rows], q[rows], x[:nodes], q[:nodes]
         sizes = abs(_TO_COEFFICIENTS @ q)
         tail, body = sizes[_TAIL].max(0), sizes[_BODY].max(0)
         where = np.maximum(abs(left), abs(right))
@@ -159,13 +179,15 @@ def survey(sample: Callable[[np.ndarray], np.ndarray], stretches: Stretches, tol
         fading = (np.flatnonzero(faint[split]), x.T[faint], q.T[faint])
         sizes = np.where(sizes[1:7] > np.maximum(noise, 3 * tail), sizes[1:7], 0)
         derivatives = sizes * _TO_DERIVATIVES * np.cumprod(length / half + 0 * _ORDERS, axis=0)
-        leaves.append((low[~split], high[~split], derivatives[:, ~split]))
+        leaves.append([y.compress(~split, -1) for y in (low, high, derivatives, points, values)])
         if not split.any():
             break
         cuts = low[split, None] + width[split, None] * np.linspace(0, 1, 5)
         low, high = cuts[:, :-1].ravel(), cuts[:, 1:].ravel()
         start, stop = np.repeat(start[split], 4), np.repeat(stop[split], 4)
-    low, high, derivatives = (np.concatenate(part, -1) for part in zip(*leaves, strict=True))
+    low, high, derivatives, points, values = (
+        np.concatenate(part, -1) for part in zip(*leaves, strict=True)
+    )
     order = np.argsort(low)
     low, high, derivatives = low[order], high[order], derivatives[:, order] / length**_ORDERS
     breaks = []
@@ -175,4 +197,5 @@ def survey(sample: Callable[[np.ndarray], np.ndarray], stretches: Stretches, tol
             breaks.append(suspect.found)
             near = np.searchsorted(low, [suspect.low - reach, suspect.high + reach])
             derivatives[:, max(near[0] - 1, 0) : near[1]] = 0
-    return Survey(low, high, derivatives, breaks)
+    order = np.argsort(points, None, kind="stable")
+    return Survey(low, high, derivatives, breaks, points.take(order), values.take(order))

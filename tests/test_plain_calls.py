@@ -1,0 +1,66 @@
+"""What a plain call asks of the user's potential."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxnumerov as jn
+
+
+def _recording(function):
+    """`function`, and a list of the arrays with which it is called."""
+    calls = []
+
+    def potential(r):
+        calls.append(np.array(r))
+        return function(r)
+
+    return potential, calls
+
+
+def test_three_hydrogen_levels_take_few_samples():
+    potential, calls = _recording(lambda r: -1 / r)
+    levels = jn.bound_states(jn.Radial(potential, kinetic=0.5), [0, 1, 2], method="cpm")
+    np.testing.assert_allclose(levels.energy, -0.5 / np.arange(1, 4) ** 2, rtol=1e-9)
+    assert len(calls) <= 10
+    # Three searches for features take 8,000 points or so each: over sixty decades for the law of
+    # the tail, beyond the cut, and within it.
+    assert sum(map(len, calls)) <= 33_000
+
+
+def test_no_long_run_is_sampled_twice_on_a_line():
+    potential, calls = _recording(lambda x: x**2)
+    levels = jn.bound_states(jn.Line(potential), [0, 1, 2], method="cpm")
+    np.testing.assert_allclose(levels.energy, [1, 3, 5], rtol=1e-9)
+    runs = [np.unique(r) for r in calls if len(r) > 4096]
+    for index, run in enumerate(runs):
+        assert all(np.isin(run, other).mean() < 0.5 for other in runs[:index])
+
+
+def test_samples_do_not_outlive_their_call():
+    charge = [1.0]
+    problem = jn.Radial(lambda r: -charge[0] / r, kinetic=0.5)
+    for charge[0] in (1.0, 2.0):
+        energy = jn.bound_states(problem, 0, method="cpm").energy
+        np.testing.assert_allclose(energy, -0.5 * charge[0] ** 2, rtol=1e-9)
+
+
+def test_a_function_of_jax_sees_one_shape():
+    potential, calls = _recording(lambda r: -jnp.reciprocal(r))
+    jn.bound_states(jn.Radial(potential, kinetic=0.5), [0, 1, 2], method="cpm")
+    assert len({r.shape for r in calls}) == 1
+
+
+@pytest.mark.parametrize("place", [11.0, 300.0, 20_000.0])
+def test_a_narrow_well_beyond_the_cut_is_still_seen(place):
+    """Its ground state is that of Pöschl and Teller, and lies far below hydrogen's."""
+    width = place / 500
+
+    def potential(r):
+        depth = 100 + 1 / width**2
+        return -1 / r - depth / np.cosh(np.minimum(abs(r - place) / width, 300)) ** 2
+
+    strength = 2 * (100 * width**2 + 1)
+    exact = -0.5 * ((np.sqrt(1 + 4 * strength) - 1) / 2 / width) ** 2 - 1 / place
+    energy = jn.bound_states(jn.Radial(potential, kinetic=0.5), 0, method="cpm").energy
+    np.testing.assert_allclose(energy, exact, rtol=1e-8)
