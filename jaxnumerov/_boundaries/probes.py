@@ -12,6 +12,7 @@ import numpy as np
 
 from .._core.arrays import Array, Value, repeat_last, staging, xp
 from .._core.control import running_max, stop_gradient
+from .._equation import wkb
 from .._equation.change import Functions
 from .._equation.functions import values_at
 from .domain import Domain
@@ -175,7 +176,7 @@ class Presence(NamedTuple):
         for side, end in zip((0, -1), stop_gradient(domain.ends), strict=True):
             if side not in open_ends and not domain.infinite[side] and not (side and domain.radial):
                 k = xp.maximum(k, 1 / xp.maximum(abs(x - end), 1 / _LARGEST))
-        cells = (xp.concatenate([widths, 0 * x[:1]]) + xp.concatenate([0 * x[:1], widths])) / 2
+        cells = wkb.cells(widths)
         square = ((amplitude * k * cells).sum() / (amplitude * cells).sum()) ** 2
         return Presence(depth, amplitude, through | (depth < DEPTH), k, cells / (2 * k), square)
 

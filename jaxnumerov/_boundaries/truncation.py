@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev
 
 from .._core.arrays import EPS, Array, peek
 from .._core.status import warn
-from .._equation.functions import evaluate
+from .._equation import evaluate, wkb
 from .domain import Domain
 
 #: A result that changes by more than this draws a warning. It is absolute for phases.
@@ -71,7 +71,7 @@ class Tail(NamedTuple):
         distance = self.length * _BEYOND
         barrier = l * (l + 1) / (self.end + distance) ** 2
         square = (energy - np.real(self(distance))) / self.kinetic - barrier
-        return float(np.trapezoid(np.sqrt(np.maximum(square, 0)), distance))
+        return float(wkb.action(wkb.cells(np.diff(distance)), square))
 
 
 def tail_of(domain: Domain, side: int = 1) -> Tail | None:

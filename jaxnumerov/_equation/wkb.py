@@ -21,6 +21,12 @@ _MOST_HALVINGS = 52
 _FASTEST = 1e200
 
 
+def cells(gaps: Array) -> Array:
+    """The width that each point stands for in the trapezoidal rule, from the `gaps` between them."""
+    none = np.zeros(1)
+    return (xp.concatenate([gaps, none]) + xp.concatenate([none, gaps])) / 2
+
+
 def action(widths: Array, square: Array) -> Array:
     """For each curve, ∫k dx over where the (…, points, curves) `square` of k is positive."""
     return widths @ xp.sqrt(xp.clip(square, 0, _FASTEST))

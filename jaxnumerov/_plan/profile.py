@@ -132,7 +132,8 @@ class Profile:
 
     def widths(self) -> np.ndarray:
         """Between neighbouring points; 0 across an edge."""
-        return np.diff(self.x) * (np.diff(self.stretch(self.x)) == 0)
+        x, stretch = self.x, self.stretch(self.x)
+        return (x[1:] - x[:-1]) * (stretch[1:] == stretch[:-1])
 
     def derivatives(self) -> np.ndarray:
         """(6, points) sizes of the first six derivatives."""
@@ -200,8 +201,7 @@ class Profile:
         """Roughly the energy of level `n`, or `ceiling` if that is lower."""
         well = np.real(self.q) + self.barrier(np.array(l), self.domain.origin)
         well = well + wkb.CRITICAL_MARGIN * self.variation() ** 2
-        widths = (np.append(self.widths(), 0) + np.append(0, self.widths())) / 2
-        return wkb.level(well, widths, n + 1, np.asarray(self.strength), ceiling)
+        return wkb.level(well, wkb.cells(self.widths()), n + 1, np.asarray(self.strength), ceiling)
 
     def divided(self, amounts: np.ndarray, first: int) -> tuple[np.ndarray, ...]:
         """Pieces from point `first` on, that each hold at most 1 of the `amounts` between points.
