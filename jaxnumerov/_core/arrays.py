@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jax.core import Tracer, eval_context
 from jax.extend.core import get_opaque_trace_state
+from jax.tree_util import default_registry
 
 from .memory import require_memory
 from .sharding import automatically
@@ -36,12 +37,23 @@ SMALL = 4096
 _PLAIN = {np.ndarray, np.float64, np.complex128, np.bool_, np.int64, float, complex, int, bool}
 
 
+def foreign(tree: Any) -> list[Any]:
+    """The leaves that are neither NumPy's arrays nor numbers.
+
+    A plain call has none, and asks a thousand times, so this is made to say so quickly.
+    """
+    if type(tree) in _PLAIN:
+        return []
+    leaves = default_registry.flatten(tree)[0]
+    if _PLAIN.issuperset(map(type, leaves)):
+        return []
+    return [x for x in leaves if type(x) not in _PLAIN]
+
+
 def in_jax(*trees: Any) -> bool:
     """Whether any leaf is a JAX array or a tracer."""
-    leaves = jax.tree.leaves(trees)
-    return not _PLAIN.issuperset(map(type, leaves)) and any(
-        isinstance(x, jax.Array) for x in leaves
-    )
+    leaves = foreign(trees)
+    return bool(leaves) and any(isinstance(x, jax.Array) for x in leaves)
 
 
 class _Namespace:
@@ -96,9 +108,7 @@ def staging() -> bool:
 
 
 def _is_hidden(x: Any) -> bool:
-    if type(x) in _PLAIN or not isinstance(x, jax.Array):
-        return False
-    return isinstance(x, Tracer) or not x.is_fully_addressable
+    return isinstance(x, Tracer) or (isinstance(x, jax.Array) and not x.is_fully_addressable)
 
 
 def _is_whole(x: Any) -> bool:
@@ -113,14 +123,14 @@ def _on_accelerator(x: jax.Array) -> bool:
 
 
 def _stays_put(x: Any) -> bool:
-    if type(x) in _PLAIN or not isinstance(x, jax.Array):
+    if not isinstance(x, jax.Array):
         return False
     return not _is_whole(x) or (x.size > SMALL and _on_accelerator(x))
 
 
 def is_concrete(*trees: Any) -> bool:
     """Whether every leaf has a value that this process can read, and carries no derivative."""
-    return not any(map(_is_hidden, jax.tree.leaves(trees)))
+    return not any(map(_is_hidden, foreign(trees)))
 
 
 def on_host(*trees: Any) -> bool:
@@ -128,16 +138,16 @@ def on_host(*trees: Any) -> bool:
 
     A batch stays if it is sharded, or if it is on an accelerator and not `SMALL`.
     """
-    return not any(map(_stays_put, jax.tree.leaves(trees)))
+    return not any(map(_stays_put, foreign(trees)))
 
 
 def peek(x: Any) -> np.ndarray | None:
     """The value of `x` in NumPy, also under plain `grad`; None if it is not known yet."""
+    if type(x) in _PLAIN:
+        return np.asarray(x)
     if isinstance(x, Tracer):
         x = lax.stop_gradient(x)
-    if isinstance(x, Tracer) or (isinstance(x, jax.Array) and not x.is_fully_addressable):
-        return None
-    return np.asarray(x)
+    return None if _is_hidden(x) else np.asarray(x)
 
 
 def to_numpy(tree: T) -> T:
@@ -150,12 +160,14 @@ def fetched(tree: T) -> T:
 
     This is for what describes a problem and is no batch, such as the samples of V.
     """
+    if not foreign(tree):
+        return tree
     return jax.tree.map(lambda x: np.asarray(x) if in_jax(x) and is_concrete(x) else x, tree)
 
 
 def as_float(x: Any, name: str, *, allow_complex: bool = False) -> Array:
     """`x` in double precision, and in NumPy if it may be; or a TypeError that names it."""
-    if any(map(np.ma.is_masked, jax.tree.leaves(x))):
+    if any(map(np.ma.is_masked, foreign(x))):
         raise TypeError(
             f"{name} has masked entries, which have no value. Leave them out with .compressed(), "
             "or give them one with .filled()."
@@ -175,7 +187,7 @@ def as_float(x: Any, name: str, *, allow_complex: bool = False) -> Array:
 
 
 def is_complex(x: Value) -> bool:
-    return np.iscomplexobj(x)
+    return x.dtype.kind == "c" if type(x) is np.ndarray else np.iscomplexobj(x)
 
 
 def square_modulus(x: Array) -> Array:
@@ -184,8 +196,10 @@ def square_modulus(x: Array) -> Array:
 
 
 def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
-    total = xp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
+    if len(coefficients) == 1:
+        return xp.full_like(x, coefficients[0])
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
         total *= x
         total += coefficient
     return total

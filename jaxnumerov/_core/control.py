@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .arrays import Array, T, in_jax, require_x64
+from .arrays import Array, T, foreign, in_jax, require_x64
 from .duals import Dual, value_of
 from .sharding import automatically
 
@@ -57,9 +57,8 @@ def jit(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def stop_gradient(tree: T) -> T:
-    if not any(
-        isinstance(x, Dual) or in_jax(x) for x in jax.tree.leaves(tree) if type(x) is not np.ndarray
-    ):
+    leaves = foreign(tree)
+    if not (leaves and any(isinstance(x, Dual | jax.Array) for x in leaves)):
         return tree
     return jax.tree.map(lambda x: lax.stop_gradient(x) if in_jax(x) else value_of(x), tree)
 

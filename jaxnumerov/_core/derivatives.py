@@ -12,16 +12,12 @@ from jax.core import Tracer, eval_jaxpr
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import Jaxpr, subjaxprs
 
-from .arrays import Array, T, in_jax, is_complex, on_host, peek
+from .arrays import Array, T, foreign, in_jax, is_complex, on_host, peek
 from .control import P, lenient
 from .duals import Dual, change_of, value_of
 
 #: Up to this many real parameters are differentiated one at a time.
 FEW_PARAMETERS = 16
-
-
-def has_duals(tree: Any) -> bool:
-    return Dual in map(type, jax.tree.leaves(tree))
 
 
 def _joined(primal: T, tangent: T) -> T:
@@ -45,9 +41,9 @@ def with_rule(
         @wraps(function)
         def wrapped(*args: P.args, **options: P.kwargs) -> T:
             arrays = args[static:]
-            if in_jax(arrays):
+            if (leaves := foreign(arrays)) and in_jax(leaves):
                 return custom(*args, **options)
-            if not has_duals(arrays):
+            if Dual not in map(type, leaves):
                 return function(*args, **options)
             tangents = jax.tree.map(lambda x: x.change if type(x) is Dual else unchanged(x), arrays)
             return _joined(*rule(*args[:static], jax.tree.map(value_of, arrays), tangents))

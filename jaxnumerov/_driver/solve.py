@@ -82,7 +82,7 @@ class Answer(NamedTuple, Generic[Values]):
     def common(self, error: Array) -> dict[str, Any]:
         """The keyword arguments of every result."""
         status = self.measured.status
-        estimated = xp.isin(status, np.array([Status.OK, *IMPRECISE]))
+        estimated = (status[..., None] == np.array([Status.OK, *IMPRECISE])).any(-1)
         error, status = (
             x.reshape(self.shape) for x in (xp.where(estimated, error, np.nan), status)
         )

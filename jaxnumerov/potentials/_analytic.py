@@ -1,5 +1,6 @@
 """Potentials with a formula."""
 
+import abc
 import dataclasses
 from typing import Any
 
@@ -7,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.arrays import Array, Value, as_float, in_jax, peek, require_x64, to_numpy, xp
+from .._core.arrays import Array, Value, as_float, foreign, in_jax, peek, require_x64, to_numpy, xp
 from .._core.control import like_numpy
 from ._base import Potential
 
@@ -38,14 +39,16 @@ class _Formula(Potential):
 
     @like_numpy
     def __call__(self, r: Array) -> Array:
-        plain = to_numpy(self)
-        if in_jax(r, plain):
+        plain = to_numpy(self) if foreign(self) else self
+        if in_jax(r) or (plain is not self and in_jax(plain)):
             require_x64()
-        values = plain._at(as_float(r, "r", allow_complex=True))
+        # Equinox makes a module of every bound method, which takes longer than the formula.
+        values = type(self)._at(plain, as_float(r, "r", allow_complex=True))
         return jnp.asarray(values) if in_jax(r) else values
 
+    @abc.abstractmethod
     def _at(self, r: Array) -> Array:
-        raise NotImplementedError
+        """The formula, for parameters and radii that are in NumPy if they may be."""
 
 
 def _fermi(r: Array, radius: Array, diffuseness: Array) -> tuple[Array, Array]:

@@ -72,24 +72,24 @@ def _product(links: Links, starts: list[Ratio]) -> list[Ratio]:
     """The chain for NumPy: all links side by side, then a short product, both ways at once."""
     like = State(starts[0].ratio, starts[0].ratio, starts[0].zeros)
     matrix, fewest = links.specialised(lambda links: links.matrix(links.sectors, like, True))
-    ways = [matrix, matrix.mirrored().pick(slice(None, None, -1))][: len(starts)]
-    a, b, c, d = (np.concatenate(entries, axis=1) for entries in zip(*ways, strict=True))
-    ratios: list[Array] = [np.concatenate([start.ratio for start in starts])]
-    for row in zip(a, b, c, d, strict=True):
-        u, du = Matrix(*row)(1, ratios[-1])
-        ratios.append(du / (u + _NEAR_ZERO))
-    results = []
-    for index, ratio in enumerate(
-        np.moveaxis(np.stack(ratios).reshape(len(ratios), len(starts), -1), 1, 0)
-    ):
-        zeros, way = starts[index].zeros, ways[index]
-        if zeros is not None and fewest is not None:
-            before = State(np.ones(()), ratio[:-1], np.zeros(()))
-            passed = way.carry(before, fewest[::-1] if index else fewest).zeros
-            assert passed is not None
-            zeros = np.concatenate([zeros[None], passed]).cumsum(0)
-        results.append(Ratio(ratio, zeros))
-    return results
+
+    def beside(forward: Array, backward: Array) -> Array:
+        """The way back goes in further columns, with its sectors reversed."""
+        return forward if len(starts) == 1 else np.concatenate([forward, backward[::-1]], axis=1)
+
+    matrix, tiny = Matrix(*map(beside, matrix, matrix.mirrored())), np.array(_NEAR_ZERO)
+    rows = [ratio := np.concatenate([start.ratio for start in starts])]
+    for a, b, c, d in zip(*matrix, strict=True):
+        rows.append(ratio := (c + d * ratio) / (a + b * ratio + tiny))
+    ratios, size = np.array(rows), len(starts[0].ratio)
+    ways = [np.s_[:, index * size : (index + 1) * size] for index in range(len(starts))]
+    counts = [start.zeros for start in starts if start.zeros is not None]
+    if fewest is None or len(counts) < len(starts):
+        return [Ratio(ratios[way], start.zeros) for way, start in zip(ways, starts, strict=True)]
+    # By Sturm's theorem, as in `carry`, the signs tell the fewest zeros from one more.
+    more = (matrix.b < 0) != (matrix.a + matrix.b * ratios[:-1] < 0)
+    zeros = np.concatenate([np.concatenate(counts)[None], beside(fewest, fewest) + more]).cumsum(0)
+    return [Ratio(ratios[way], zeros[way]) for way in ways]
 
 
 def _forward(links: Links, start: Ratio, record: bool) -> Ratio:

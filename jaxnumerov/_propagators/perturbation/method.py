@@ -33,6 +33,9 @@ from .table import ORDER
 
 #: The most radians in a sector, beyond which round-off in Z alone is 1e-10 of a turn.
 _LONGEST = 1e6
+#: The unperturbed link has η₋₁ for its entries a and d, and η₀ for b.
+_IN_DIAGONAL, _IN_B = np.zeros((2, 4, ETAS, 1))
+_IN_DIAGONAL[[0, 3], 0] = _IN_B[1, 1] = 1
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,11 +105,7 @@ class _Mesh(PanelMesh):
         rough, used = abs(stop_gradient(legendre[1:])).sum(0) > ROUGH, panels.used[:, None]
         monomials = table.monomials(xp.where(rough | (used == 0), 0, legendre).reshape(NODES, -1))
         factors = (table.shares.reshape(4 * ETAS, -1) @ monomials).reshape(4, ETAS, *z.shape[1:])
-        unperturbed = np.zeros((2, 4, ETAS, 1))
-        unperturbed[0, [0, 3], 0] = unperturbed[1, 1, 1] = 1
-        factors = (
-            xp.moveaxis(factors, 2, 0) + unperturbed[0] + used[..., None, None] * unperturbed[1]
-        )
+        factors = xp.moveaxis(factors, 2, 0) + _IN_DIAGONAL + used[..., None, None] * _IN_B
         sectors = _Sector(used * legendre[0], used * weight, factors, rescaling, bends)
         z, weight, ends = stop_gradient((z.real, weight, legendre[:2].real))
         ends, extra = xp.stack([ends[0] - ends[1], ends[0] + ends[1]]), langer(panels, wave)
@@ -187,7 +186,7 @@ class _Links(Links):
         z, factors, up = self._z(sector), sector.factors, sector.rescaling
         eta, down = etas(ETAS, together, z), 1 / up
         if together and factors.shape[-1] == 1:
-            a, b, c, d = xp.moveaxis(factors[..., 0] @ xp.stack(eta, axis=1), 1, 0)
+            a, b, c, d = (factors[..., 0] @ xp.stack(eta, axis=1)).swapaxes(0, 1)
         else:
             used = corrections().used
             a, b, c, d = (sum(factors[..., i, m, :] * eta[m] for m in used[i]) for i in range(4))

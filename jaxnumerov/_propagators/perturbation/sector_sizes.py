@@ -25,6 +25,7 @@ _OVERSTATED = 30.0
 _STEEPEST, _DENSE = 25.0, 3.0
 #: Places just inside the edges; the share of a sector that lies before its first node; round-off.
 _RIMS, _UNSEEN, _NOISE = np.array([1e-4, 1 - 1e-4]), 0.003, 1e-14
+_TO_RIMS = lagrange(_RIMS)
 #: Radians a sector, for which the sizes of the terms are tabulated. Further on they only fall.
 _PHASES = np.linspace(0.0, 24.0, 13)
 
@@ -58,7 +59,7 @@ def _errors(waves: Waves, low: np.ndarray, high: np.ndarray, radians: np.ndarray
     column = np.minimum(np.searchsorted(_PHASES, radians.ravel()), len(_PHASES) - 1)
     errors = (table.monomials(legendre) * sizes[column].T).sum(0) / _OVERSTATED
     # The foot of a peak may lie between an edge and the first node, where the check misses it too.
-    errors += _UNSEEN * np.maximum(abs(lagrange(_RIMS) @ z[:NODES] - z[NODES:]).sum(0) - noise, 0)
+    errors += _UNSEEN * np.maximum(abs(_TO_RIMS @ z[:NODES] - z[NODES:]).sum(0) - noise, 0)
     errors = np.where(legendre[1:].sum(0) > ROUGH / 2, 1, np.minimum(errors, 1))
     return errors.reshape(-1, len(low))
 
