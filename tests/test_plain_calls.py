@@ -1,4 +1,4 @@
-"""What a plain call asks of the user's potential."""
+"""What a plain call asks of the user's potential, and what it says when it fails."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,3 +64,37 @@ def test_a_narrow_well_beyond_the_cut_is_still_seen(place):
     exact = -0.5 * ((np.sqrt(1 + 4 * strength) - 1) / 2 / width) ** 2 - 1 / place
     energy = jn.bound_states(jn.Radial(potential, kinetic=0.5), 0, method="cpm").energy
     np.testing.assert_allclose(energy, exact, rtol=1e-8)
+
+
+def test_a_random_potential_is_not_taken_for_round_off():
+    random = np.random.default_rng(0)
+
+    def potential(r):
+        return -50 * np.exp(-r * r) * (1 + 1e-4 * random.normal(size=r.shape))
+
+    result = jn.phase_shifts(jn.Radial(potential, 8.0), 3.0, method="cpm", throw=False)
+    assert result.status == jn.Status.NO_CONVERGENCE
+
+
+def test_a_tail_that_outweighs_round_off_is_named():
+    """Both exceed tol. The fast wave limits how far the tail is followed for the slow one."""
+    problem = jn.Radial(lambda r: 1 / (1 + r**2.1))
+    result = jn.phase_shifts(problem, [3.0, 100.0], method="cpm", tol=1e-12, throw=False)
+    assert result.status.tolist() == [jn.Status.SLOW_TAIL, jn.Status.ROUND_OFF]
+
+
+def test_an_infinite_range_is_not_told_to_change_its_r_max():
+    with pytest.raises(jn.SolveError, match="give the problem a finite r_max"):
+        jn.phase_shifts(jn.Radial(lambda r: 1 / r), 1e-12)
+
+
+def test_a_level_beyond_the_cut_of_a_given_grid_blames_that_grid():
+    grid = jn.bound_states(jn.Radial(lambda r: r), 0).grid
+    with pytest.raises(jn.SolveError, match="choose one with grid=None"):
+        jn.bound_states(jn.Radial(lambda r: 1e-5 * r), 0, grid=grid)
+
+
+@pytest.mark.parametrize(("energy", "name"), [(np.exp, "a function"), (None, "None")])
+def test_what_is_no_number_is_named(energy, name):
+    with pytest.raises(TypeError, match=f"not {name}"):
+        jn.phase_shifts(jn.Radial(jn.potentials.WoodsSaxon(), 15.0), energy)

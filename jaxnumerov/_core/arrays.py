@@ -174,7 +174,7 @@ def as_float(x: Any, name: str, *, allow_complex: bool = False) -> Array:
         )
     if isinstance(x, range | np.ndarray):
         require_memory(len(x) if isinstance(x, range) else x.size, f"The values of {name}")
-    x = np.asarray(x) if on_host(x) else jnp.asarray(x)
+    given, x = x, np.asarray(x) if on_host(x) else jnp.asarray(x)
     if x.dtype.kind == "c":
         if not allow_complex:
             raise TypeError(f"{name} must be real, not complex.")
@@ -182,7 +182,8 @@ def as_float(x: Any, name: str, *, allow_complex: bool = False) -> Array:
     if isinstance(x, np.ndarray) and x.dtype == object and all(type(i) is int for i in x.flat):
         return x.astype(np.float64)
     if x.dtype.kind != "f" and not jnp.issubdtype(x.dtype, np.number):
-        raise TypeError(f"{name} must be a number or an array of numbers, not {x.dtype} data.")
+        found = f"{x.dtype} data" if x.ndim else "a function" if callable(given) else repr(given)
+        raise TypeError(f"{name} must be a number or an array of numbers, not {found}.")
     return x.astype(np.float64)
 
 

@@ -21,7 +21,13 @@ def undeclared_jumps(profile: Profile) -> str:
 
 
 def _diagnosis(domain: Domain, options: Options, cause: Status) -> str:
-    """What a survey of the potential adds to a failure on a given grid."""
+    """What the cuts, or a survey of the potential, add to a failure on a given grid."""
+    cuts = [end.cut for end in domain.boundaries if end.cut and options.grid is not None]
+    if cause == Status.NO_LEVEL and cuts and all(cut.gauge is None for cut in cuts):
+        return (
+            "V has no limit, so the range ends where the given grid stops following it. If that "
+            "grid was made for other levels or parameters, choose one with grid=None."
+        )
     surveyed = cause in (Status.INACCURATE, Status.INVALID_POTENTIAL) and domain.channels is None
     if options.grid is None or not surveyed:
         return ""
@@ -35,6 +41,8 @@ def message_for(domain: Domain, cause: Status) -> str:
     """That of the `cause`, with a remedy that suits the ends of the problem."""
     if cause == Status.NO_LEVEL and domain.radial and not domain.right.infinite:
         return f"{cause.message} If the potential still rises at r_max, increase r_max."
+    if cause == Status.OUT_OF_RANGE and domain.right.infinite:
+        return cause.message.replace("change r_max", "give the problem a finite r_max")
     if cause == Status.TRUNCATED and any(domain.infinite):
         return (
             "The state reaches further than the grid follows the infinite range. Choose a grid for "

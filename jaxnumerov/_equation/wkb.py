@@ -22,7 +22,7 @@ _FASTEST = 1e200
 
 
 def cells(gaps: Array) -> Array:
-    """The width that each point stands for in the trapezoidal rule, from the `gaps` between them."""
+    """The width of each point in the trapezoidal rule, from the `gaps` between the points."""
     none = np.zeros(1)
     return (xp.concatenate([gaps, none]) + xp.concatenate([none, gaps])) / 2
 

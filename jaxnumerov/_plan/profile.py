@@ -201,7 +201,8 @@ class Profile:
         """Roughly the energy of level `n`, or `ceiling` if that is lower."""
         well = np.real(self.q) + self.barrier(np.array(l), self.domain.origin)
         well = well + wkb.CRITICAL_MARGIN * self.variation() ** 2
-        return wkb.level(well, wkb.cells(self.widths()), n + 1, np.asarray(self.strength), ceiling)
+        widths = np.asarray(wkb.cells(self.widths()))
+        return wkb.level(well, widths, n + 1, np.asarray(self.strength), ceiling)
 
     def divided(self, amounts: np.ndarray, first: int) -> tuple[np.ndarray, ...]:
         """Pieces from point `first` on, that each hold at most 1 of the `amounts` between points.
