@@ -23,9 +23,9 @@ def test_three_hydrogen_levels_take_few_samples():
     levels = jn.bound_states(jn.Radial(potential, kinetic=0.5), [0, 1, 2], method="cpm")
     np.testing.assert_allclose(levels.energy, -0.5 / np.arange(1, 4) ** 2, rtol=1e-9)
     assert len(calls) <= 10
-    # Three searches for features take 8,000 points or so each: over sixty decades for the law of
-    # the tail, beyond the cut, and within it.
-    assert sum(map(len, calls)) <= 33_000
+    # Four searches for features take 8,000 points or so each: one over sixty decades for the law of
+    # the tail, one within the cut, and beyond it one for the plan and one for the check.
+    assert sum(map(len, calls)) <= 39_000
 
 
 def test_no_long_run_is_sampled_twice_on_a_line():

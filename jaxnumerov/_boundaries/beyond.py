@@ -11,6 +11,7 @@ import numpy as np
 
 from .._core.arrays import EPS, Array, Value, xp
 from .._core.control import stop_gradient
+from .._equation.functions import sample_ahead
 from .boundary import Cut
 from .domain import Domain
 from .following import changes_at
@@ -22,19 +23,12 @@ _PER_OCTAVE, _OCTAVES, _BIN = 512, 14, 128
 #: The difference spans this many rungs each way.
 _STRIDE = 32
 _RATIO = 2.0 ** (_STRIDE / _PER_OCTAVE)
+#: The first bin lies before the cut, and shows the trend.
+_LADDER = 2.0 ** (np.arange(-_BIN - _STRIDE, _PER_OCTAVE * _OCTAVES + _STRIDE) / _PER_OCTAVE)
 #: From bin to bin, any power up to the eighth grows by less than this.
 _STEADY = 4.0
 #: The round-off in a difference, in units of EPS times its terms; and that near underflow.
 _NOISE, _UNDERFLOW = 64, 1e-250
-
-
-def _ladder(earlier: int) -> np.ndarray:
-    """The rungs in units of a cut's distance, for a view from this many `earlier` rungs on.
-
-    The first bin lies before those, and shows the trend.
-    """
-    first, bins = -earlier - _BIN, 1 + -(-(earlier + _PER_OCTAVE * _OCTAVES) // _BIN)
-    return 2.0 ** (np.arange(first - _STRIDE, first + bins * _BIN + _STRIDE) / _PER_OCTAVE)
 
 
 def _binned(x: Array) -> Array:
@@ -52,16 +46,9 @@ class Beyond(NamedTuple):
     steady: float
 
     @staticmethod
-    def of(
-        domain: Domain,
-        sign: int,
-        start: Value,
-        anchor: Array,
-        ended: bool = False,
-        earlier: int = 0,
-    ) -> "Beyond":
-        """From the distance `start` on, which counts from the `anchor`, or some rungs `earlier`."""
-        (anchor, ends), distance = stop_gradient((anchor, domain.ends)), start * _ladder(earlier)
+    def of(domain: Domain, sign: int, start: Value, anchor: Array, ended: bool = False) -> "Beyond":
+        """From the distance `start` on, which counts from the `anchor`."""
+        (anchor, ends), distance = stop_gradient((anchor, domain.ends)), start * _LADDER
         x = anchor + sign * distance
         inside = xp.all(_binned(((x > ends[0]) & (x < ends[1]))[2 * _STRIDE + _BIN :]), -1)
         probes = Probes.of(domain, xp.clip(x, *ends))
@@ -108,9 +95,11 @@ class Beyond(NamedTuple):
 def landmarks_beyond(domain: Domain, sign: int, cut: Cut) -> list[float]:
     """Where V or its change has a feature beyond the `near` of a cut, without derivatives.
 
-    The rungs include those from `far` on, so the check of the result finds them sampled.
+    The check of the result has rungs of its own, from `far` on, which may hit a feature that lies
+    between these. One call of V serves both ladders.
     """
-    earlier = int(np.ceil(_PER_OCTAVE * np.log2(cut.far / cut.near)))
-    ladder = Beyond.of(domain, sign, cut.far, np.zeros(()), earlier=earlier)
+    both = sign * np.outer([cut.near, cut.far], _LADDER).ravel()
+    domain.functions.map(lambda function: sample_ahead(function, both))
+    ladder = Beyond.of(domain, sign, cut.near, np.zeros(()))
     rows = [ladder.probes.potential[None], changes_at(domain, np.asarray(ladder.probes.x))]
     return ladder.landmarks(np.concatenate(rows) / ladder.probes.weight).tolist()

@@ -34,7 +34,7 @@ PotentialFunction = Callable[[Any], Any]
 _PIECE = 2048
 #: A function that answers in NumPy gets all its points at once. It may still use JAX within, so
 #: their number is rounded up to that many sizes in each octave, from the least on.
-_LEAST, _SIZES = 128, 4
+_LEAST, _SIZES = 128, 8
 #: Runs of this many points are kept, as the ladders towards an infinite end are; and at most that
 #: many of them, which is twice what the two ends of a line take.
 _LONG_RUN, _MOST_RUNS = 4096, 8
@@ -154,8 +154,8 @@ class StandIn(ABC):
 class Remembered:
     """A user's function during one plain call, which keeps its long runs of samples.
 
-    The planner of a cut and the check of the result look along the same ladders, and so do the
-    planners of a line's two ends. Whoever comes second reads what the first has sampled.
+    The planners of a line's two ends look along the same ladders, and the planner of a cut samples
+    ahead for the check of the result. Whoever comes second reads what the first has sampled.
     """
 
     def __init__(self, function: PotentialFunction, in_numpy: bool) -> None:
@@ -165,6 +165,10 @@ class Remembered:
 
     def __call__(self, r: Array) -> Array:
         return self.function(r)
+
+    @property
+    def has_room(self) -> bool:
+        return len(self._runs) < _MOST_RUNS
 
     def at(self, r: np.ndarray) -> Array:
         """The values at the 1-D array `r`."""
@@ -182,7 +186,7 @@ class Remembered:
             values = _checked(call(self.function, padded), padded)[: len(r)]
         else:
             values = _in_pieces(self.function, r)[: len(r)]
-        if len(r) >= _LONG_RUN and len(self._runs) < _MOST_RUNS:
+        if len(r) >= _LONG_RUN and self.has_room:
             self._runs.append((r.copy(), values))
         return values
 
@@ -250,8 +254,7 @@ def _in_pieces(function: PotentialFunction, r: np.ndarray) -> Array:
         return _checked(call(function, padded), padded)
     size = _PIECE if in_jax(raw) else len(r)
     rest = (padded[start : start + size] for start in range(_PIECE, len(r), size))
-    values = np.concatenate([head, *(_checked(call(function, part), part) for part in rest)])
-    return repeat_last(values, len(padded))
+    return np.concatenate([head, *(_checked(call(function, part), part) for part in rest)])
 
 
 def _values(function: PotentialFunction, r: Array, eager: bool) -> Array:
@@ -283,6 +286,12 @@ def sample_with_derivatives(function: PotentialFunction, r: Array, eager: bool) 
         return sample(function, r, eager)
     points = repeat_last(r, rounded_up(len(r), _PIECE)) if eager else r
     return guarded(lambda: _checked(call(function, points), points), points)
+
+
+def sample_ahead(function: PotentialFunction, r: np.ndarray) -> None:
+    """Take one long run of samples whose parts will be asked for, if `function` can keep it."""
+    if isinstance(function, Remembered) and function.has_room:
+        function.at(r)
 
 
 def evaluate(function: PotentialFunction, r: Array) -> Array:
