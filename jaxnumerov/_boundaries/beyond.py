@@ -11,6 +11,8 @@ import numpy as np
 
 from .._core.arrays import EPS, Array, Value, xp
 from .._core.control import stop_gradient
+from .._equation.functions import sample_ahead
+from .boundary import Cut
 from .domain import Domain
 from .following import changes_at
 from .probes import Probes
@@ -90,8 +92,14 @@ class Beyond(NamedTuple):
         ).ravel()
 
 
-def landmarks_beyond(domain: Domain, sign: int, start: float) -> list[float]:
-    """Where V or its change has a feature beyond the distance `start`, without derivatives."""
-    ladder = Beyond.of(domain, sign, start, np.zeros(()))
+def landmarks_beyond(domain: Domain, sign: int, cut: Cut) -> list[float]:
+    """Where V or its change has a feature beyond the `near` of a cut, without derivatives.
+
+    The check of the result has rungs of its own, from `far` on, which may hit a feature that lies
+    between these. One call of V serves both ladders.
+    """
+    both = sign * np.outer([cut.near, cut.far], _LADDER).ravel()
+    domain.functions.map(lambda function: sample_ahead(function, both))
+    ladder = Beyond.of(domain, sign, cut.near, np.zeros(()))
     rows = [ladder.probes.potential[None], changes_at(domain, np.asarray(ladder.probes.x))]
     return ladder.landmarks(np.concatenate(rows) / ladder.probes.weight).tolist()
