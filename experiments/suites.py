@@ -124,7 +124,8 @@ def _levels(
 
 def _oracle_levels(strength: float) -> tuple[np.ndarray, np.ndarray]:
     guesses = jn.bound_states(woods_saxon(strength), np.arange(14)).energy.tolist()
-    energy, nodes, kinetic = np.array([oracle.level(_case(strength), e, 0) for e in guesses]).T
+    found = [oracle.level(_case(strength), e, 0)[:3] for e in guesses]
+    energy, nodes, kinetic = np.array(found).T
     assert (nodes == np.arange(14)).all()
     return energy, np.maximum(abs(energy), kinetic)
 

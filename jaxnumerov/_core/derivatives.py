@@ -20,6 +20,10 @@ from .duals import Dual, change_of, value_of
 FEW_PARAMETERS = 16
 
 
+def has_duals(tree: Any) -> bool:
+    return Dual in map(type, foreign(tree))
+
+
 def _joined(primal: T, tangent: T) -> T:
     return jax.tree.map(
         lambda x, d: x if isinstance(d, SymbolicZero) else Dual(x, d), primal, tangent
@@ -43,7 +47,7 @@ def with_rule(
             arrays = args[static:]
             if (leaves := foreign(arrays)) and in_jax(leaves):
                 return custom(*args, **options)
-            if Dual not in map(type, leaves):
+            if not has_duals(leaves):
                 return function(*args, **options)
             tangents = jax.tree.map(lambda x: x.change if type(x) is Dual else unchanged(x), arrays)
             return _joined(*rule(*args[:static], jax.tree.map(value_of, arrays), tangents))

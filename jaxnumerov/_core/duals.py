@@ -57,6 +57,11 @@ def change_of(x: Any) -> Any:
     return x.change if isinstance(x, Dual) else np.zeros_like(x)
 
 
+def size_of_both(x: Any) -> np.ndarray:
+    """|x| + |dx|, for an iteration in which the derivative has to converge too."""
+    return abs(x.value) + abs(x.change) if isinstance(x, Dual) else abs(x)
+
+
 def _linear_method(name: str) -> Callable[..., "Dual"]:
     return lambda x, *args, **options: Dual(*(getattr(p, name)(*args, **options) for p in x.parts))
 
@@ -75,7 +80,17 @@ class Dual(NDArrayOperatorsMixin):
 
     __getitem__, reshape, ravel = map(_linear_method, ("__getitem__", "reshape", "ravel"))
     sum, conj, swapaxes = map(_linear_method, ("sum", "conj", "swapaxes"))
+    astype, copy, transpose = map(_linear_method, ("astype", "copy", "transpose"))
+    compress = _linear_method("compress")
     real, imag, T = map(_linear_attribute, ("real", "imag", "T"))
+
+    def __setitem__(self, index: Any, x: Any) -> None:
+        self.value[index], self.change[index] = value_of(x), change_of(x)
+
+    def min(self, axis: int, keepdims: bool) -> "Dual":
+        index = self.value.argmin(axis, keepdims=True)
+        found = (np.take_along_axis(part, index, axis) for part in self.parts)
+        return Dual(*(x if keepdims else x.squeeze(axis) for x in found))
 
     def __len__(self) -> int:
         return len(self.value)
@@ -108,6 +123,16 @@ class Dual(NDArrayOperatorsMixin):
             return Dual(*(function([*map(part, args[0])], *args[1:], **options) for part in parts))
         if function is np.where:
             return Dual(*(np.where(args[0], part(args[1]), part(args[2])) for part in parts))
+        if function is np.clip:
+            return np.minimum(np.maximum(args[0], args[1]), args[2])
+        if function is np.einsum:
+            values = [value_of(x) for x in args]
+            first, *rest = (
+                np.einsum(*values[:i], x.change, *values[i + 1 :])
+                for i, x in enumerate(args)
+                if isinstance(x, Dual)
+            )
+            return Dual(np.einsum(*values), sum(rest, first))
         if function is np.angle:
             return Dual(np.angle(self.value), (self.change / self.value).imag)
         return NotImplemented

@@ -4,11 +4,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import Array, in_jax, xp
+from .duals import Dual, change_of, value_of
 
 
 def solve(matrix: Array, columns: Array) -> Array:
     if in_jax(matrix, columns):
         return jnp.linalg.solve(matrix, columns)
+    if isinstance(matrix, Dual) or isinstance(columns, Dual):
+        inverse = solve(value_of(matrix), np.eye(matrix.shape[-1]))
+        value = solve(value_of(matrix), value_of(columns))
+        return Dual(value, inverse @ (change_of(columns) - change_of(matrix) @ value))  # type: ignore
     try:
         return np.linalg.solve(matrix, columns)
     except np.linalg.LinAlgError:

@@ -52,12 +52,9 @@ def require_own_l(l: Any) -> None:
 
 def noise(system: System, energy: Array) -> Array:
     """Round-off in k·r_max, and the coupling that is left out, which the check shares."""
-    excess = abs(stop_gradient(energy - system.channels.thresholds.min()))
-    return (
-        16
-        + 2 * abs(stop_gradient(xp.sqrt(excess / system.kinetic) * system.r_max))
-        + NEGLIGIBLE / EPS
-    )
+    system, energy = stop_gradient((system, energy))
+    excess = abs(energy - system.channels.thresholds.min())
+    return 16 + 2 * abs(xp.sqrt(excess / system.kinetic) * system.r_max) + NEGLIGIBLE / EPS
 
 
 def _require_storable(domain: Domain, sectors: int) -> None:

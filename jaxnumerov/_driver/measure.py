@@ -207,10 +207,21 @@ class Solver(NamedTuple):
         def shared() -> Any:
             return self._shared(grid, 1, inputs, None)
 
+        def from_parameters() -> Any:
+            """A cut has traced numbers of its own, which are not to count as parameters."""
+            domain = self.domain.remade_from(self.domain.as_posed())
+            return self._replace(domain=domain)._shared(grid, 1, inputs, None)
+
         if self.observable.duals and on_host(stop_gradient(inputs)):
             load = load._replace(work=load.work / self.observable.sweeps)
             return measured._replace(
-                values=with_plain_derivatives(function, load, measured.values, shared, elements)
+                values=with_plain_derivatives(
+                    function,
+                    load,
+                    measured.values,
+                    from_parameters if load.width else shared,
+                    elements,
+                )
             )
         return measured._replace(
             values=with_derivatives(function, load, measured.values, shared(), elements)

@@ -5,6 +5,7 @@ sees only the potential and a sum of products. Anything else is left to the comp
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from .._core.arrays import Array, T, on_host, to_numpy
 from .._core.derivatives import FEW_PARAMETERS, directions, jvp, opened, real_size, with_rule
 from .._core.duals import Dual, change_of
+from .._core.programs import compile_now
 from .batching import Load, size_of, with_derivatives
 
 
@@ -42,18 +44,29 @@ def with_plain_derivatives(
         moves = change.dtype.kind in "fc" and np.asarray(change).any()
         return Dual(value, change) if moves else np.asarray(value)
 
+    def sampled(parameters: list[Array], i: int, direction: np.ndarray) -> Any:
+        """The samples, and their change with one parameter."""
+        if load.width is not None:
+            # These samples have shapes of their own, for which each operation would compile.
+            changes = [direction if j == i else np.zeros_like(x) for j, x in enumerate(parameters)]
+            program = compile_now(partial(jax.jvp, shared_of), (parameters,), (changes,))
+            found = to_numpy(program((parameters,), (changes,)))
+            if not any(x.dtype.kind in "fc" and np.isnan(x).any() for x in jax.tree.leaves(found)):
+                return found
+
+        def along(x: Array) -> Any:
+            return shared_of([*parameters[:i], x, *parameters[i + 1 :]])
+
+        return jax.jvp(along, (parameters[i],), (direction,))
+
     def columns(inputs: Any, changes: Any) -> Iterator[tuple[T, Array]]:
         parameters, leaves = inputs
         for i, (x, change) in enumerate(zip(parameters, changes[0], strict=True)):
-
-            def along(x: Array, i: int = i) -> Any:
-                return shared_of([*parameters[:i], x, *parameters[i + 1 :]])
-
             if isinstance(change, SymbolicZero):
                 continue
             for direction, amount in directions(x, change):
                 with eval_context():
-                    moved = jax.tree.map(dual, *jax.jvp(along, (x,), (direction,)))
+                    moved = jax.tree.map(dual, *sampled(parameters, i, direction))
                 yield column(moved, leaves), amount
         # An element depends on its own inputs alone, so one column serves each of those.
         for i, change in enumerate(changes[1]):

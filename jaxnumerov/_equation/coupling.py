@@ -104,7 +104,7 @@ class Channels(NamedTuple):
         if size == self.size or self.matrices is None:
             return self
         charges = self.coulomb if np.ndim(self.coulomb) == 0 else self.coulomb[..., :size]  # type: ignore
-        matrices = np.ascontiguousarray(self.matrices[..., :size, :size])
+        matrices = self.matrices[..., :size, :size].copy()
         return Channels(self.l[:, :size], self.thresholds[:, :size], charges, matrices)
 
 

@@ -25,7 +25,7 @@ _CACHED = 2**17
 def walled(values: Array) -> Array:
     """The (points, functions) `values`, scaled down together where any is above WALL."""
     infinite = xp.real(values) == np.inf
-    size = stop_gradient(xp.where(xp.isfinite(values), abs(values), 0).max(-1, keepdims=True))
+    size = xp.where(xp.isfinite(values), abs(stop_gradient(values)), 0).max(-1, keepdims=True)
     # A core that has overflowed still exceeds an attraction that has not.
     wall = xp.clip(size, WALL * EPS, WALL**2) / EPS
     values, size = (

@@ -35,21 +35,6 @@ class Scattered(NamedTuple):
     absorption: Any
 
 
-def _scattered(
-    system: System, energy: Array, tol: Array | None, sizes: np.ndarray
-) -> tuple[Scattered, Array]:
-    (ratio, status), waves = system.start(energy), system.outside(energy).waves()
-    ratio = transposed(blocks.sweep(system, ratio, energy, tol, sizes))
-    real = np.arange(system.channels.size) < sizes[:, None, None]
-    waves = waves._replace(amplitude=waves.amplitude * real, reflection=waves.reflection * real)
-    psi = solve(ratio - diagonal(waves.slope), diagonal(-2j * waves.amplitude))
-    s_matrix = diagonal(waves.reflection) - waves.amplitude[..., None] * psi
-    absorption = xp.zeros_like(waves.slope.real)
-    if is_complex(ratio):
-        absorption = -(psi.conj() * (symmetric(xp.imag(ratio)) @ psi)).sum(-2).real
-    return Scattered(s_matrix, absorption), first(status, waves.status)
-
-
 @dataclass(frozen=True)
 class Scattering(CoupledObservable[Array, Scattered]):
     #: How many channels the blocks have, in turn, if some are padded. S is 0 in the others.
@@ -58,9 +43,14 @@ class Scattering(CoupledObservable[Array, Scattered]):
     totals: tuple[int, ...] | None = None
     #: For each of the last blocks, the channels whose amplitudes a sum has taken to have ended.
     ended: tuple[tuple[bool, ...], ...] = ()
-    #: Whether it checks a derivative. Their S - δ then counts as an error, and every block crosses
-    #: all the sectors, as it does for the derivative.
+    #: Whether it checks a derivative, for which their S - δ counts as an error.
     neighbour: bool = False
+    #: What the panels of a tail have to meet, for the derivatives too; and whether a derivative is
+    #: compiled, so that its check has to cross the sectors there as it does.
+    tol: float | None = None
+    compiles: bool = False
+
+    duals = True
 
     def for_neighbour(self) -> "Scattering":
         return replace(self, neighbour=True)
@@ -73,12 +63,23 @@ class Scattering(CoupledObservable[Array, Scattered]):
         thickest = -np.log(_SMALLEST) / 2
         return Needs(np.asarray(given), np.zeros(1), (0, -1), tunnelling=thickest, once=True)
 
+    def _scattered(self, system: System, energy: Array) -> tuple[Scattered, Array]:
+        (count, size), panels = system.channels.l.shape, not (self.neighbour and self.compiles)
+        (ratio, status), waves = system.start(energy), system.outside(energy).waves()
+        sizes = np.resize(self.sizes or size, count)
+        ratio = transposed(blocks.sweep(system, ratio, energy, self.tol, panels, sizes))
+        real = np.arange(size) < sizes[:, None, None]
+        psi = solve(ratio - diagonal(waves.slope), diagonal(-2j * waves.amplitude * real))
+        s_matrix = diagonal(waves.reflection * real) - waves.amplitude[..., None] * psi
+        absorption = xp.zeros_like(waves.slope.real)
+        if is_complex(ratio):
+            absorption = -(psi.conj() * (symmetric(xp.imag(ratio)) @ psi)).sum(-2).real
+        return Scattered(s_matrix, absorption), first(status, waves.status)
+
     def evaluate(
         self, system: Any, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
     ) -> Outcome[Scattered]:
-        count, size = system.channels.l.shape
-        sizes, tol = np.resize(self.sizes or size, count), None if self.neighbour else accuracy.tol
-        values, status = _scattered(system, given, tol, sizes)
+        values, status = self._scattered(system, given)
         values, scale = Scattered(*(x.swapaxes(0, 1) for x in values)), 1.0
         if self.totals is not None:
             # The error is twice the difference between a result and its check.

@@ -166,7 +166,7 @@ def survey(
         # A well can be smooth and still far narrower than a window.
         level = np.real(q)
         lowest, highest = level.min(0), level.max(0)
-        pit = ((level[0] > lowest) | (left == start)) & ((highest - lowest) * width**2 > 1)
+        pit = ((level[0] > lowest) | (left == start)) & ((highest - lowest - noise) * width**2 > 1)
         pit &= (level[:-1].min(0) == lowest) | (right == stop)
         total += len(low)
         room = (width > finest) & (total + 4 * (rough | pit).sum() < _MOST_WINDOWS)

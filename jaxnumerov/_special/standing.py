@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array, Value, polynomial, xp
+from .._core.arrays import Array, Value, in_jax, polynomial, xp
 from .._core.control import fori_loop, stop_gradient
 from .._core.derivatives import elementwise
+from .._core.duals import Dual, value_of
 from .taylor import Coulomb, decaying, walk
 
 MAX_ETA, MIN_RHO, MAX_RHO = 1e4, 1e-8, 1e6
@@ -98,9 +99,14 @@ def _by_scipy(l: np.ndarray, rho: np.ndarray) -> Standing:
 @elementwise
 def riccati_bessel(l: Array, rho: Array) -> Standing:
     """F = ρ·j_l(ρ) and G = -ρ·y_l(ρ)."""
-    if isinstance(l, np.ndarray) and isinstance(rho, np.ndarray) and l.max(initial=0) > _HIGH:
-        return _by_scipy(l, rho)
-    return _by_recurrence(l, rho)
+    if in_jax(l, rho) or l.max(initial=0) <= _HIGH:
+        return _by_recurrence(l, rho)
+    f, df, g, dg, log = waves = _by_scipy(np.asarray(l), x := value_of(rho))
+    if not isinstance(rho, Dual):
+        return waves
+    bend = l * (l + 1) / x**2 - 1
+    pairs = zip(waves, (df, bend * f, dg, bend * g), strict=False)
+    return Standing(*(Dual(value, slope * rho.change) for value, slope in pairs), log)  # type: ignore
 
 
 def _by_recurrence(l: Array, rho: Array) -> Standing:

@@ -6,13 +6,18 @@ J and any range. Compiled code keeps its shapes, and takes every block through a
 """
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 
 from ..._core.arrays import Array, in_jax, xp
+from ..._core.control import stop_gradient
+from ..._core.derivatives import has_duals
+from ..._core.duals import Dual, change_of, value_of
 from ..._core.progress import with_progress
 from ..._equation.coupling import Staggered
+from ..._equation.elements import few_blocks
 from .links import STEEPEST, Sectors
 from .system import System
 from .tail import Tail, bounds
@@ -23,14 +28,17 @@ _SIDE_BY_SIDE, _KICKED_TOGETHER = 2**11, 2**13
 #: The share of `tol` for the start of a window and for each iteration in a panel; and the same for
 #: the check. Without a tolerance, and at the least, they meet that goal.
 _SHARE, _CHECK_SHARE, _STRICTEST = 1e-2, 5e-3, 1e-13
+#: Dual numbers are scaled so that their change turns the waves by this many radians. Panels that
+#: meet their goal for the sum then give the derivative to a few times `tol`.
+_TURNED = 3e-3
 #: Blocks that have reached the end of their windows idle until they are this share of a group.
 _IDLE = 0.25
 #: An idle block crosses sectors that are this much shorter than its last, and change nothing.
 _NO_LENGTH = 1e-30
 
 
-def _first_sectors(system: System, energy: np.ndarray, goal: float) -> np.ndarray:
-    """For each block, the last sector so deep in its barrier that a start there will do."""
+def _first_sectors(system: System, energy: np.ndarray, depth: float) -> np.ndarray:
+    """For each block, the last sector that lies this `depth` in e-folds inside its barrier."""
     channels, (r, values, length, _) = system.channels, system.sectors
     if system.left.matched:
         return np.zeros(len(channels.l), int)
@@ -41,7 +49,7 @@ def _first_sectors(system: System, energy: np.ndarray, goal: float) -> np.ndarra
     depths = np.sqrt(np.maximum(lowest, 0)) * length[:, None] * forbidden
     # The start is forgotten only as fast as the links let a solution grow.
     beyond = np.cumsum(np.minimum(depths, STEEPEST)[::-1], axis=0)
-    return np.maximum((beyond > -np.log(goal) / 2).sum(0) - 1, 0)
+    return np.maximum((beyond > depth).sum(0) - 1, 0)
 
 
 def _through_windows(
@@ -60,49 +68,82 @@ def _through_windows(
     return ratio
 
 
-def sweep(
-    system: System, start: Array, energy: Array, tol: Array | None, sizes: np.ndarray
-) -> Array:
-    """(blocks, energies, N, N) Y at r_max. If `tol` is None, no panel stands in for sectors.
+def _groups(system: System, energies: int, blocks: int, size: int) -> int:
+    """Into how many groups so many `blocks` of this `size` go."""
+    room = _KICKED_TOGETHER / energies if system.kicked else _SIDE_BY_SIDE / max(energies, 3)
+    return -(-blocks // max(int(room) // (size * size), 1))
 
-    A block's channels beyond its entry in `sizes` only pad it, and their Y means nothing.
-    """
-    room = _KICKED_TOGETHER / len(energy) if system.kicked else _SIDE_BY_SIDE / max(len(energy), 3)
-    count = len(sizes)
 
-    def parts_for(blocks: int, size: int) -> int:
-        return -(-blocks // max(int(room) // (size * size), 1))
+def _compiled(system: System, start: Array, energy: Array) -> Array:
+    count, size = system.channels.l.shape
+    if (parts := _groups(system, len(energy), count, size)) == 1:
+        return system.sweep(start, energy)
 
-    def whole(index: Array) -> Array:
+    def group(index: Array) -> Array:
         part = replace(system, channels=system.channels.blocks(index))
         return part.sweep(xp.take(start, index, axis=0), energy)
 
-    if in_jax(system, start, energy):
-        if (parts := parts_for(count, system.channels.size)) == 1:
-            return system.sweep(start, energy)
-        rows = np.minimum(np.arange(parts * -(-count // parts)), count - 1).reshape(parts, -1)
-        ratios = jax.lax.map(jax.checkpoint(whole, prevent_cse=False), rows)
-        return ratios.reshape(-1, *ratios.shape[2:])[:count]
-    share = _CHECK_SHARE if system.checking else _SHARE
-    goal = _STRICTEST if tol is None or np.isinf(tol) else max(share * float(tol), _STRICTEST)
-    tail = None if tol is None else Tail.of(system, energy, goal)
+    rows = np.minimum(np.arange(parts * -(-count // parts)), count - 1).reshape(parts, -1)
+    ratios = jax.lax.map(jax.checkpoint(group, prevent_cse=False), rows)
+    return ratios.reshape(-1, *ratios.shape[2:])[:count]
 
-    groups = [
-        index
-        for size in np.unique(sizes[sizes > 0])
-        for index in np.array_split(
-            np.flatnonzero(sizes == size), parts_for(sum(sizes == size), size)
-        )
-    ]
-    ratios = start.astype(np.result_type(start, system.potential(1)))
+
+def _windowed(
+    system: System, start: Any, energy: Any, goal: float, panels: bool, sizes: np.ndarray
+) -> Array:
+    tail, groups = Tail.of(system, energy, goal) if panels else None, []
+    for size in np.unique(sizes[sizes > 0]):
+        own = np.flatnonzero(sizes == size)
+        groups += np.array_split(own, _groups(system, len(energy), len(own), size))
+    ratios = start.astype(np.result_type(start.dtype, system.potential(1).dtype))
+    # A derivative may come from deeper in the barrier than its value does.
+    depth = -np.log(_STRICTEST if has_duals(start) else goal) / 2
     for index in with_progress(groups, "Summing over J"):
         size = sizes[index[0]]
         part = replace(system, channels=system.channels.blocks(index).leading(size))
-        first, own = _first_sectors(part, energy, goal), np.s_[index, :, :size, :size]
-        if tail is None:
-            stop = np.full(len(index), len(system.sectors.r))
-            ratios[own] = _through_windows(part, ratios[own], energy, first, stop)
-        else:
-            stop, through_tail = tail.beyond(part.channels, first)
-            ratios[own] = through_tail(_through_windows(part, ratios[own], energy, first, stop))
+        first = _first_sectors(*stop_gradient((part, energy)), depth)
+        own, stop = np.s_[index, :, :size, :size], np.full(len(index), len(system.sectors.r))
+        stop, through_tail = tail.beyond(part, energy, first) if tail else (stop, lambda x: x)
+        ratios[own] = through_tail(_through_windows(part, ratios[own], energy, first, stop))
     return ratios
+
+
+def _turn(system: System, energy: Any) -> float:
+    """About the radians by which the change in a dual `system` turns the waves that come in."""
+    channels, (r, values, length, _) = few_blocks(system.channels), system.sectors
+    fixed, fastest = stop_gradient((system, energy))
+    own = (channels.diagonal(values) + channels.thresholds) / system.kinetic
+    w = own + channels.l * (channels.l + 1) / r[..., None, None] ** 2
+    w = w - energy[fastest.argmax()] / system.kinetic
+    square = -np.real(value_of(w)).min((1, 2, 3))
+    outside = np.logical_and.accumulate(square[::-1] > 0)[::-1]
+    coupled = abs(change_of(channels.potential(values[:, ::3]))).max((1, 2, 3, 4)) / fixed.kinetic
+    change = np.maximum(abs(change_of(w)).max((1, 2, 3)), coupled)
+    return float((change * value_of(length) / (2 * np.sqrt(square)))[outside].sum())
+
+
+def sweep(
+    system: System, start: Array, energy: Array, tol: float | None, panels: bool, sizes: np.ndarray
+) -> Array:
+    """(blocks, energies, N, N) Y at r_max, by way of `panels` if those are allowed.
+
+    A block's channels beyond its entry in `sizes` only pad it, and their Y means nothing.
+    """
+    if in_jax(system, start, energy):
+        return _compiled(system, start, energy)
+    goal = max((_CHECK_SHARE if system.checking else _SHARE) * (tol or 0), _STRICTEST)
+    if not has_duals((system, energy)):
+        return _windowed(system, start, energy, goal, panels, sizes)
+
+    def scaled(x: Any, factor: float) -> Any:
+        return Dual(value_of(x), change_of(x) * factor)
+
+    factor = _TURNED / (_turn(system, energy) or _TURNED)
+    system, energy = jax.tree.map(
+        lambda x: scaled(x, factor) if has_duals(x) else x, (system, energy)
+    )
+    # Work in place needs arrays that can hold a change.
+    system = replace(
+        system, sectors=system.sectors._replace(values=scaled(system.sectors.values, 1))
+    )
+    return scaled(_windowed(system, scaled(start, factor), energy, goal, panels, sizes), 1 / factor)

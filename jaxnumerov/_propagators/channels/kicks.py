@@ -16,6 +16,7 @@ import numpy as np
 
 from ..._core.arrays import Array, in_jax, xp
 from ..._core.control import fori_loop, stop_gradient
+from ..._core.derivatives import has_duals
 from ..._core.linear import diagonal, diagonal_of, solve, symmetric, transposed
 from ..._equation.coupling import Channels
 from ..eta import etas
@@ -78,7 +79,7 @@ def _laid(x: Array, narrow: bool) -> Array:
     if not narrow:
         return x
     order = (*range(x.ndim - 4), -2, -1, -4, -3)
-    return np.ascontiguousarray(x.transpose(order)).transpose(order)
+    return x.transpose(order).copy().transpose(order)
 
 
 def _product(a: Array, b: Array, narrow: bool) -> Array:
@@ -90,7 +91,7 @@ def _kicks(channels: Channels, sector: Crossing, narrow: bool) -> Array:
     p = channels.potential((sector.values.T * WEIGHTS).T)
     own = sector.own * WEIGHTS[:, None, None]
     if channels.matrices is None:
-        p = symmetric(p) + np.zeros((len(channels.l), 1, 1))
+        p = symmetric(p) * np.ones((len(channels.l), 1, 1))
     if in_jax(p, sector):
         p = p * (1 - np.eye(channels.size)) + diagonal(own)
         p = xp.where((sector.size > ROUGH)[:, None, None], 0, p)[:, :, None]
@@ -124,18 +125,27 @@ def _by_drifts(kicks: Array, z: Array, u: Array, du: Array) -> tuple[Array, Arra
     return drift(*fori_loop(0, NODES, step, (u, du)), 0)
 
 
+def _shears(z: Any, narrow: bool) -> tuple[Any, Any]:
+    """sinh(√Z·t)/√Z and √Z·tanh(√Z·t/2) for the length t of each drift."""
+    t = _DRIFTS.reshape(-1, 1, 1, 1, 1)
+    if has_duals(z):
+        even, odd = etas(4, False, _laid(z * t**2 / 4, narrow))[:2]
+        return t * odd * even, z * (t / 2) * odd / even
+    # NumPy's own functions are several times faster, but give no derivative at Z = 0.
+    k, closed = np.sqrt(abs(z) + 1e-200), z > 0
+    half, sign = np.tan(angle := _laid(k * t / 2, narrow)), np.where(closed, 1.0, -1.0)
+    if closed.any():
+        np.tanh(angle, half, where=closed)
+    return 2 * half / (k * (1 - sign * half**2)), half * (sign * k)
+
+
 def _by_shears(kicks: Any, z: Any, u: Any, du: Any, narrow: bool) -> tuple[Array, Array]:
     """The same in NumPy, and in place, with half as many passes over memory.
 
     A drift is a kick by √Z·tanh(√Z·t/2), the shear u += sinh/√Z·u′, and that kick again. Those
     kicks are diagonal, and so join the others at no cost. No drift may be half a wavelength long.
     """
-    k, closed = np.sqrt(abs(z) + 1e-200), z > 0
-    angle = _laid(k * _DRIFTS.reshape(-1, 1, 1, 1, 1) / 2, narrow)
-    half, sign = np.tan(angle), np.where(closed, 1.0, -1.0)
-    if closed.any():
-        np.tanh(angle, half, where=closed)
-    shears, added = 2 * half / (k * (1 - sign * half**2)), half * (sign * k)
+    shears, added = _shears(z, narrow)
     diagonal_of(kicks)[...] += (added[_MIRRORED[:-1]] + added[_MIRRORED[1:]])[..., 0]
     du = du + added[0] * u
     u = u + shears[0] * du
@@ -149,7 +159,7 @@ def _crossed(channels: Channels, sector: Crossing, u: Array, du: Array) -> tuple
     """The solutions are the columns."""
     narrow, length = _is_narrow(u), sector.length.reshape(-1, 1, 1, 1)
     kicks, z = _kicks(channels, sector, narrow), _laid(capped(sector.reference)[..., None], narrow)
-    if in_jax(kicks, u, du) or z.min() < -(_SHEARED**2):
+    if in_jax(kicks, u, du) or (z < -(_SHEARED**2)).any():
         u, du = _by_drifts(kicks, z, u, du * length)
     else:
         u, du = _by_shears(kicks, z, u, du * length, narrow)
@@ -162,7 +172,7 @@ def _ratio(u: Array, du: Array) -> Array:
 
 def _grown(sectors: Crossing) -> np.ndarray:
     """About the e-folds by which the solutions grow apart in each sector."""
-    rates = np.sqrt(np.maximum(capped(sectors.reference), 0))
+    rates = np.sqrt(np.maximum(capped(stop_gradient(sectors.reference)), 0))
     growth = (np.ptp(rates, axis=-1) + _SHARED * rates.max(-1)).max((1, 2))
     return growth + np.sqrt(np.minimum(sectors.size.max(1), ROUGH))
 

@@ -11,7 +11,8 @@ with P = Φ(1)·Φ(0)⁻¹. Channels whose waves run out of step only dress each
 smooth T. Then Ψ′ = (d + M)·Ψ, where d is the diagonal of L without coupling, and M joins only
 channels that keep in step. L, G₀ and T follow from iterations whose first terms are those of WKB.
 
-The panel is [0, 1] here, and its nodes are on the first axis. This is for NumPy alone.
+The panel is [0, 1] here, and its nodes are on the first axis. This is for NumPy alone, and for
+dual numbers whose changes are scaled to matter as much as their values.
 """
 
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from ..._core.duals import Dual, size_of_both, value_of
 from ..._core.linear import diagonal, diagonal_of, solve, transposed
 
 #: Lobatto's points, which include the ends.
@@ -57,18 +59,20 @@ class Panels(NamedTuple):
 
 def _applied(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
     """A real `matrix` on the nodes of complex `values`."""
+    if isinstance(values, Dual):
+        return Dual(*(_applied(matrix, part) for part in values.parts))  # type: ignore
     flat = np.ascontiguousarray(values).reshape(NODES, -1).view(float)
     return (matrix @ flat).view(complex).reshape(-1, *values.shape[1:])
 
 
 def _largest(x: np.ndarray) -> np.ndarray:
     """For each panel."""
-    return abs(x).max(0).reshape(x.shape[1], -1).max(1)
+    return size_of_both(x).max(0).reshape(x.shape[1], -1).max(1)
 
 
 def _strength(x: np.ndarray) -> float:
     """The largest sum over a row, in any panel that has not failed already."""
-    return float(np.fmax.reduce(abs(x[_JUDGED]).sum(-1), axis=None))
+    return float(np.fmax.reduce(size_of_both(x[_JUDGED]).sum(-1), axis=None))
 
 
 def _settled(step: Callable[..., np.ndarray], goal: float, *arrays: np.ndarray) -> Settled:
@@ -77,7 +81,7 @@ def _settled(step: Callable[..., np.ndarray], goal: float, *arrays: np.ndarray) 
     The `arrays` are a weight, a first guess for x, and the others. A panel leaves the iteration
     once it has met the `goal`, or if its correction outgrows the guess.
     """
-    weight, x, *others = arrays
+    weight, (x, *others) = value_of(arrays[0]), arrays[1:]
     result, first = x.copy(), _largest(x[_JUDGED] * weight)
     error, index, going = first.copy(), np.arange(len(first)), first > goal
     for _ in range(_ROUNDS):
@@ -118,12 +122,12 @@ def _carried(d: np.ndarray, x: np.ndarray, strength: float, goal: float) -> Sett
     phase, unit = _applied(_INTEGRAL, d), np.eye(d.shape[-1])
     # What a deeply closed channel holds at the start is gone by the end.
     alive = phase[-1].real > np.log(goal)
-    parting = phase[-1][:, None, :] - phase[-1][:, :, None]
+    parting = value_of(phase[-1][:, None, :] - phase[-1][:, :, None])
     both = alive[:, :, None] & alive[:, None, :]
     apart = np.where(both, abs(parting) > _IN_STEP, alive[:, :, None] | alive[:, None, :])
     inverse = apart / np.where(apart, d[..., None, :] - d[..., :, None], 1)
     together, ones = 1.0 - apart[None], np.ones((1, len(apart), 1, 1))
-    second_order = not strength**2 * abs(inverse[0]).max() < goal
+    second_order = not strength**2 * abs(value_of(inverse[0])).max() < goal
 
     def dressed(b: np.ndarray, x: np.ndarray, inverse: np.ndarray, mask: np.ndarray) -> np.ndarray:
         rest = x - _applied(_SLOPE, b)
@@ -141,7 +145,7 @@ def _carried(d: np.ndarray, x: np.ndarray, strength: float, goal: float) -> Sett
         mixing -= b @ (mixing * together)
     turn = np.exp(1j * phase.imag)
     mixing = mixing * (both & ~apart) * (turn[..., None, :] * turn.conj()[..., :, None])
-    if abs(decay := phase.real * alive).max() > 0:
+    if size_of_both(decay := phase.real * alive).any():
         mixing *= np.exp(decay[..., None, :] - decay[..., :, None])
     c = _applied(_INTEGRAL, mixing)
     if (size := _strength(mixing)) ** 2 > goal:
@@ -161,7 +165,7 @@ def panels_of(w: np.ndarray, is_open: np.ndarray, goal: float) -> Panels:
     coupling = w * (1 - np.eye(w.shape[-1]))
     x = coupling * inverse
     strength = _strength(x)
-    second_order = not strength**2 * abs(inverse[0]).max() < goal
+    second_order = not strength**2 * abs(value_of(inverse[0])).max() < goal
 
     def ratio(x: np.ndarray, coupling: np.ndarray, inverse: np.ndarray) -> np.ndarray:
         rest = coupling - _applied(_SLOPE, x)

@@ -6,12 +6,16 @@ miss its goal is left to the sectors, along with all those before it.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.polynomial import legendre
 
+from ..._core.arrays import T
+from ..._core.control import stop_gradient
+from ..._core.derivatives import has_duals
+from ..._core.duals import Dual
 from ..._core.linear import diagonal_of, symmetric
 from ..._equation.coupling import Channels, Staggered
 from . import links, outgoing
@@ -57,7 +61,13 @@ def bounds(channels: Channels, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return least, abs(values) @ rows.max((1, 2))
 
 
+def _moved(tree: T) -> T:
+    return jax.tree.map(lambda x: x.value + x.change if isinstance(x, Dual) else x, tree)
+
+
 class Tail(NamedTuple):
+    """`system` and `energy` lay out the panels. For dual numbers x + ε·dx, they have ε = 1."""
+
     system: System
     energy: np.ndarray
     goal: float
@@ -70,6 +80,10 @@ class Tail(NamedTuple):
     @staticmethod
     def of(system: System, energy: np.ndarray, goal: float) -> "Tail | None":
         """None if too few sectors can be spared."""
+        if has_duals(system.sectors.r):
+            return None
+        series = links.TO_SERIES @ system.sectors.values
+        system, energy = _moved((system, energy))
         channels, (r, values, length, used) = system.channels, system.sectors
         excess = np.subtract.outer(energy, channels.thresholds)
         # Behind an incoming end, what V absorbs has to keep its digits however small it is.
@@ -80,8 +94,8 @@ class Tail(NamedTuple):
         mixing = bounds(channels, values)[1] @ links.TO_SERIES[0] * length / speed
         mixing = np.cumsum(mixing[::-1])
         goal *= np.clip(mixing[-1] / _WEAK, _FAINTEST, 1) if mixing[-1] else 1
-        edges = np.append(r[:, 0] - length * links.POINTS[0], system.r_max)
-        tail = Tail(system, energy, goal, edges, links.TO_SERIES @ values, np.zeros(0, int))
+        edges = np.append(r[:, 0] - length * links.POINTS[0], np.real(system.r_max))
+        tail = Tail(system, energy, goal, edges, series, np.zeros(0, int))
         first = max(int((mixing > _MIXING).sum()), int(tail._earliest(channels)[1].min()), 1)
         if len(r) - first < max(_FEWEST, tail._cost()):
             return None
@@ -110,8 +124,9 @@ class Tail(NamedTuple):
 
         def fits(low: int, high: int) -> bool:
             ends, own = self._values(np.array([low]), np.array([high]))
+            own = _moved(own[:, 0])
             t = 2 * (r[low:high] - ends[0]) / (ends[-1] - ends[0]) - 1
-            fitted = legendre.legvander(t, outgoing.NODES - 1) @ (outgoing.TO_SERIES @ own[:, 0])
+            fitted = legendre.legvander(t, outgoing.NODES - 1) @ (outgoing.TO_SERIES @ own)
             misfit = abs(fitted - values[low:high]) - _ROUNDING * abs(own).max(0)
             misfit = np.maximum(misfit, 0) @ norms @ links.TO_SERIES[0]
             return bool(misfit @ length[low:high] < self.goal * speed)
@@ -161,13 +176,16 @@ class Tail(NamedTuple):
             rows = [np.where(skipped, high, row) for row in rows] + [low := high]
         return np.stack(rows)
 
-    def _solved(self, channels: Channels, low: np.ndarray, high: np.ndarray) -> outgoing.Panels:
-        """One panel for each of the blocks of `channels`, with the energies on the second axis."""
-        (r, values), kinetic = self._values(low, high), self.system.kinetic
+    def _solved(
+        self, part: System, energy: Any, block: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> outgoing.Panels:
+        """One panel for each `block` of a `part`, with the energies on the second axis."""
+        (r, values), kinetic = self._values(low, high), part.kinetic
+        channels: Any = part.channels.blocks(block)
         square = (self.edges[high] - self.edges[low])[:, None] ** 2
         w = symmetric(Staggered(*channels).potential(values * (square / kinetic)))
-        w = np.repeat(w[:, :, None], len(self.energy), axis=2)
-        excess = self.energy[:, None] - channels.thresholds[:, None]
+        w = np.repeat(w[:, :, None], len(energy), axis=2)
+        excess = energy[:, None] - channels.thresholds[:, None]
         barrier = channels.l * (channels.l + 1) / r[..., None] ** 2
         diagonal_of(w)[...] += (barrier[:, :, None] - excess / kinetic) * square[..., None]
         size = channels.size
@@ -177,11 +195,11 @@ class Tail(NamedTuple):
         return jax.tree.map(lambda x: x.reshape(len(low), -1, *x.shape[1:]), found)
 
     def beyond(
-        self, channels: Channels, first: np.ndarray
+        self, part: System, energy: Any, first: np.ndarray
     ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """For some blocks whose windows begin at the sectors `first`: the edges at which these end,
         and a function that takes Y from there to r_max."""
-        layout = self._layout(channels, first)
+        layout = self._layout(stop_gradient(part.channels), first)
         rank, block = np.nonzero(layout[1:] > layout[:-1])
         if not rank.size:
             return layout[0], lambda ratio: ratio
@@ -189,9 +207,9 @@ class Tail(NamedTuple):
         # Panels at like radii need like numbers of rounds.
         order = np.argsort(low, kind="stable")
         rank, block, low, high = rank[order], block[order], low[order], high[order]
-        numbers = outgoing.NODES * len(self.energy) * channels.size**2
+        numbers = outgoing.NODES * len(energy) * part.channels.size**2
         parts = np.array_split(np.arange(len(low)), min(-(-len(low) * numbers // _HELD), len(low)))
-        solved = [self._solved(channels.blocks(block[i]), low[i], high[i]) for i in parts]
+        solved = [self._solved(part, energy, block[i], low[i], high[i]) for i in parts]
         panels = jax.tree.map(lambda *x: np.concatenate(x), *solved)
         stop, failed = layout[0].copy(), panels.error.max(1) > _ITERATIONS * self.goal
         np.maximum.at(stop, block[failed], high[failed])
