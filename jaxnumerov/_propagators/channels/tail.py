@@ -2,7 +2,7 @@
 
 A panel is a run of sectors on which V is one polynomial. It begins beyond the last turning point
 of a block, and its length is in proportion to its distance from there. A panel that turns out to
-miss its goal is left to the sectors, along with all those before it.
+miss its goal is halved, or else left to the sectors along with all those before it.
 """
 
 from collections.abc import Callable
@@ -32,8 +32,9 @@ _MIXING = 0.3
 #: If all of the coupling mixes them by less than this, the goal shrinks in proportion, though by no
 #: more than that. A weak transition then keeps the digits of a strong one.
 _WEAK, _FAINTEST = 0.03, 1e-5
-#: A panel is accepted with up to this many times the goal of each of its iterations.
-_ITERATIONS = 4.0
+#: A panel is accepted with up to this many times the goal of each of its iterations, and is halved
+#: at most that often. Halves bring back into step the channels that had only just parted.
+_ITERATIONS, _HALVINGS = 4.0, 2
 #: Round-off in V, in proportion to its size.
 _ROUNDING = 1e-14
 #: No panel is longer than this many times its distance from the turning point.
@@ -63,6 +64,10 @@ def bounds(channels: Channels, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def _moved(tree: T) -> T:
     return jax.tree.map(lambda x: x.value + x.change if isinstance(x, Dual) else x, tree)
+
+
+def _joined(trees: list[T]) -> T:
+    return jax.tree.map(lambda *x: np.concatenate(x), *trees)
 
 
 class Tail(NamedTuple):
@@ -194,32 +199,46 @@ class Tail(NamedTuple):
         )
         return jax.tree.map(lambda x: x.reshape(len(low), -1, *x.shape[1:]), found)
 
+    def _tried(self, part: System, energy: Any, places: np.ndarray, halvings: int) -> Any:
+        """The (3, panels) block and edges of some panels, whether each failed, and its solution.
+
+        One that fails is tried again in halves, if those are worth it.
+        """
+        # Panels at like radii need like numbers of rounds.
+        places = places[:, np.argsort(places[1], kind="stable")]
+        numbers, count = outgoing.NODES * len(energy) * part.channels.size**2, places.shape[1]
+        groups = np.array_split(places, min(-(-count * numbers // _HELD), count), axis=1)
+        panels = _joined([self._solved(part, energy, *group) for group in groups])
+        failed = panels.error.max(1) > _ITERATIONS * self.goal
+        again = failed & (places[2] - places[1] > 4 * self._cost()) & (halvings > 0)
+        if not again.any():
+            return places.T, failed, panels
+        block, low, high = places[:, again]
+        halves = np.hstack([[block, low, (low + high) // 2], [block, (low + high) // 2, high]])
+        kept = jax.tree.map(lambda x: x[~again], (places.T, failed, panels))
+        return _joined([kept, self._tried(part, energy, halves, halvings - 1)])
+
     def beyond(
         self, part: System, energy: Any, first: np.ndarray
     ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        """For some blocks whose windows begin at the sectors `first`: the edges at which these end,
-        and a function that takes Y from there to r_max."""
+        """For a `part` of the blocks, whose windows begin at the sectors `first`: the edges at
+        which these end, and a function that takes Y from there to r_max."""
         layout = self._layout(stop_gradient(part.channels), first)
-        rank, block = np.nonzero(layout[1:] > layout[:-1])
+        (rank, block), stop = np.nonzero(layout[1:] > layout[:-1]), layout[0].copy()
         if not rank.size:
-            return layout[0], lambda ratio: ratio
-        low, high = layout[rank, block], layout[rank + 1, block]
-        # Panels at like radii need like numbers of rounds.
-        order = np.argsort(low, kind="stable")
-        rank, block, low, high = rank[order], block[order], low[order], high[order]
-        numbers = outgoing.NODES * len(energy) * part.channels.size**2
-        parts = np.array_split(np.arange(len(low)), min(-(-len(low) * numbers // _HELD), len(low)))
-        solved = [self._solved(part, energy, block[i], low[i], high[i]) for i in parts]
-        panels = jax.tree.map(lambda *x: np.concatenate(x), *solved)
-        stop, failed = layout[0].copy(), panels.error.max(1) > _ITERATIONS * self.goal
+            return stop, lambda ratio: ratio
+        places = np.stack([block, layout[rank, block], layout[rank + 1, block]])
+        places, failed, panels = self._tried(part, energy, places, _HALVINGS)
+        block, low, high = places.T
         np.maximum.at(stop, block[failed], high[failed])
 
         def crossed(ratio: np.ndarray) -> np.ndarray:
-            for index in range(len(layout) - 1):
-                own = np.flatnonzero((rank == index) & (low >= stop[block]))
+            reached = stop.copy()
+            while (own := np.flatnonzero(low == reached[block])).size:
                 length = (self.edges[high[own]] - self.edges[low[own]])[:, None, None, None]
                 chosen = outgoing.Panels(*(x[own] for x in panels))
                 ratio[block[own]] = outgoing.cross(chosen, ratio[block[own]] * length) / length
+                reached[block[own]] = high[own]
             return ratio
 
         return stop, crossed
