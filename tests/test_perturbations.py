@@ -305,3 +305,16 @@ def test_a_dimple_far_out_in_a_trap(method):
     sines = np.sin(np.outer(k, x - 320)) * (2 / 401) ** 0.5
     right = linalg.eigvalsh(np.diag(k * k) + (sines * trap(x)) @ sines.T)[0]
     close(jn.bound_states(jn.Line(trap), 0, method=method).energy, right, rtol=2e-9)
+
+
+@pytest.mark.slow
+def test_a_derivative_by_a_whole_number_is_nan():
+    def phase(depth, l):
+        return jn.phase_shifts(jn.Radial(lambda r: depth * jnp.exp(-r)), 1.0, l).delta
+
+    by_depth, by_l = jax.jacfwd(phase, (0, 1))(0.0, 0.0)
+    close(by_depth, -0.4, rtol=1e-7)
+    assert np.isnan(by_l)
+    assert np.isnan(jax.grad(phase, 1)(-1.0, 1.0))
+    pair = jn.Coupled([(np.eye(2), lambda r: -np.exp(-r))], l=[0, 1])
+    assert np.isnan(jax.grad(lambda l: jn.s_matrix(pair, 1.0, l).s_matrix[0, 0].real)(1.0))

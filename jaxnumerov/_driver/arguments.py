@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.core import Tracer
 
 from .._boundaries.domain import Domain
 from .._core import fitting_mode
@@ -60,6 +61,8 @@ class Argument(NamedTuple):
     #: With a harmless value in place of each invalid one, which `status` marks.
     safe: Array
     status: Array
+    #: A whole number as it was given, if that may be differentiated.
+    whole: Array | None = None
 
 
 def _argument(name: str, x: Array, valid: Array, stand_in: Value, cause: Status) -> Argument:
@@ -68,12 +71,16 @@ def _argument(name: str, x: Array, valid: Array, stand_in: Value, cause: Status)
     return Argument(name, x, xp.where(valid, x, stand_in), flag(~valid, cause))
 
 
+def traced_float(value: Any) -> Array | None:
+    """`value`, if it may carry a derivative."""
+    return value if isinstance(value, Tracer) and value.dtype.kind == "f" else None
+
+
 def index_argument(name: str, value: Any) -> Argument:
     """`l` or `n`."""
     x, most = stop_gradient(as_float(value, name)), MAX_L if name == "l" else MAX_N
-    return _argument(
-        name, x, (x >= 0) & (x <= most) & (x == xp.floor(x)), 0.0, Status.INVALID_INDEX
-    )
+    valid = (x >= 0) & (x <= most) & (x == xp.floor(x))
+    return _argument(name, x, valid, 0.0, Status.INVALID_INDEX)._replace(whole=traced_float(value))
 
 
 def order_argument(value: Any) -> Argument:

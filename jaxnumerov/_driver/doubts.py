@@ -37,6 +37,22 @@ def doubted(value: Array, zero: Array) -> Array:
     return value + jax.lax.complex(zero, np.euler_gamma * zero)
 
 
+@jax.custom_jvp
+def whole_number(x: Array) -> Array:
+    """The doubt of a result that exists only for whole numbers `x`: any change in them is NaN."""
+    return jnp.zeros(())
+
+
+@whole_number.defjvp
+def _whole_number_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def spoilt(_: Any, change: Array) -> Array:
+        return jnp.where(change != 0, jnp.nan, 0.0)
+
+    # As in `nan_change`, a linear solve states the transpose.
+    change = tangents[0].astype(float)
+    return jnp.zeros(()), jax.lax.custom_linear_solve(lambda b: b, change, spoilt, spoilt).sum()
+
+
 def _doubt_rule(verdict: Callable[..., ByName], primals: Any, tangents: Any) -> Any:
     zeros, _, constants = primals
     moving = [x is not None and not isinstance(x, SymbolicZero) for x in tangents[1]]

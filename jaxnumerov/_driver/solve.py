@@ -20,7 +20,7 @@ from .._propagators.base import Method
 from .arguments import NEEDS_GRID, Elements, Options
 from .boundaries import method_for
 from .certify import deferred_doubts, failed_derivatives, unseen_error, with_error
-from .doubts import doubted, doubts, parameters_of
+from .doubts import doubted, doubts, parameters_of, whole_number
 from .failures import raise_first, undeclared_jumps, warn_of_derivatives
 from .measure import Inputs, Measured, Solver
 from .observable import Observable, Values
@@ -236,6 +236,10 @@ def solve(job: Job, options: Options) -> Answer:
         reused = None if options.grid is None else grid
         unseen = unseen_error(solver, reused, job.inputs, measured)
         measured = with_error(measured, unseen[0] + (0 if job.unseen is None else job.unseen), tol)
+    for whole in (x.whole for x in job.elements.arguments if x.whole is not None):
+        nil = whole_number(whole)[None]
+        names = [name for name, x in measured.errors._asdict().items() if x is not None]
+        zeros = {name: zeros.get(name, 0) + nil for name in names}
     for name, zero in zeros.items():
         value = getattr(measured.values, name)
         value = doubted(value, zero.reshape(-1, *[1] * (value.ndim - 1)))

@@ -51,9 +51,10 @@ def largest_coupling(w: Array) -> Array:
 
 
 def few_blocks(channels: Channels) -> Channels:
-    count = len(channels.l)
+    """Some that stand for all, from the lowest l to the highest."""
+    count, order = len(channels.l), np.argsort(channels.l.max(1), kind="stable")
     spread = (count - 1) * np.linspace(0, 1, min(_BLOCKS, 1 + count // 8)) ** 1.5
-    return channels.blocks(np.unique(np.append(spread, count - 1).round().astype(int)))
+    return channels.blocks(order[np.unique(np.append(spread, count - 1).round().astype(int))])
 
 
 def values_at(equation: Equation, r: np.ndarray) -> np.ndarray:

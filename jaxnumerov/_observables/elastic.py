@@ -177,7 +177,7 @@ def _partial_waves(domain: Domain, energies: Argument, last: int, given: bool) -
     spin = 0 * l if domain.spin_orbit is None else np.hstack([l / 2, -(l + 1) / 2 * (l > 0)])
     energy = Argument(
         "energy",
-        *(xp.broadcast_to(x, energies.given.shape).reshape(-1, 1, 1) for x in energies[1:]),
+        *(xp.broadcast_to(x, energies.given.shape).reshape(-1, 1, 1) for x in energies[1:4]),
     )
     elements = elements_of(energy, Argument("l·s", spin, spin, FINE))
     wave = PartialWave(elements.flat(l), None if domain.spin_orbit is None else elements.flat(spin))

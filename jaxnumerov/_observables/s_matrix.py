@@ -17,8 +17,9 @@ from .._core.derivatives import FEW_PARAMETERS, real_size
 from .._core.linear import determinant_phase, diagonal
 from .._core.memory import require_memory
 from .._driver import boundaries
-from .._driver.arguments import Options, above_argument, elements_of
+from .._driver.arguments import Options, above_argument, elements_of, traced_float
 from .._driver.channel_observable import coupled_options
+from .._driver.doubts import doubted, whole_number
 from .._driver.measure import Inputs
 from .._driver.results import Result
 from .._driver.solve import Answer, Job, solve
@@ -127,6 +128,8 @@ def s_matrix(
     assert domain.channels is not None
     answer, rows = _broadcast(answer, added.shape)
     (matrix, absorption), flat = answer.values, xp.take(flat, rows) if added.ndim else flat
+    if (whole := traced_float(l)) is not None:
+        matrix, absorption = (doubted(x, whole_number(whole)) for x in (matrix, absorption))
     is_open = (
         to_numpy(stop_gradient(flat[:, None] > domain.channels.thresholds[0])) & answer.ok[:, None]
     )

@@ -99,7 +99,7 @@ def _windowed(
     # A derivative may come from deeper in the barrier than its value does.
     depth = -np.log(_STRICTEST if has_duals(start) else goal) / 2
     for index in with_progress(groups, "Summing over J"):
-        size = sizes[index[0]]
+        size = int(sizes[index[0]])
         part = replace(system, channels=system.channels.blocks(index).leading(size))
         first = _first_sectors(*stop_gradient((part, energy)), depth)
         own, stop = np.s_[index, :, :size, :size], np.full(len(index), len(system.sectors.r))

@@ -16,7 +16,7 @@ dual numbers whose changes are scaled to matter as much as their values.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -41,41 +41,43 @@ _ROUNDS = NODES + 3
 #: A panel that absorbs less than this share of the goal is taken as real.
 _UNABSORBED = 1e-3
 
+#: NumPy's arrays, or dual numbers.
+Numbers = Any
 #: A result, and its error for each panel.
-Settled = tuple[np.ndarray, np.ndarray]
+Settled = tuple[Numbers, Numbers]
 
 
 class Panels(NamedTuple):
     """Each field has the panels on its first axis, and is in their units."""
 
     #: (panels, 2, N, N) L and G₀ at both ends, and (panels, N, N) P.
-    ratio: np.ndarray
-    steady: np.ndarray
-    carried: np.ndarray
+    ratio: Numbers
+    steady: Numbers
+    carried: Numbers
     #: Whether the panel absorbs nothing, and an estimate of its error in radians.
-    real: np.ndarray
-    error: np.ndarray
+    real: Numbers
+    error: Numbers
 
 
-def _applied(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _applied(matrix: Numbers, values: Numbers) -> Numbers:
     """A real `matrix` on the nodes of complex `values`."""
     if isinstance(values, Dual):
-        return Dual(*(_applied(matrix, part) for part in values.parts))  # type: ignore
+        return Dual(*(_applied(matrix, part) for part in values.parts))
     flat = np.ascontiguousarray(values).reshape(NODES, -1).view(float)
     return (matrix @ flat).view(complex).reshape(-1, *values.shape[1:])
 
 
-def _largest(x: np.ndarray) -> np.ndarray:
+def _largest(x: Numbers) -> Numbers:
     """For each panel."""
     return size_of_both(x).max(0).reshape(x.shape[1], -1).max(1)
 
 
-def _strength(x: np.ndarray) -> float:
+def _strength(x: Numbers) -> float:
     """The largest sum over a row, in any panel that has not failed already."""
     return float(np.fmax.reduce(size_of_both(x[_JUDGED]).sum(-1), axis=None))
 
 
-def _settled(step: Callable[..., np.ndarray], goal: float, *arrays: np.ndarray) -> Settled:
+def _settled(step: Callable[..., Numbers], goal: float, *arrays: Numbers) -> Settled:
     """The fixed point of x = step(x, *others), and the weighted size of its last correction.
 
     The `arrays` are a weight, a first guess for x, and the others. A panel leaves the iteration
@@ -97,13 +99,13 @@ def _settled(step: Callable[..., np.ndarray], goal: float, *arrays: np.ndarray) 
     return result, error
 
 
-def _uncoupled(w: np.ndarray, is_open: np.ndarray, goal: float) -> tuple[np.ndarray, ...]:
+def _uncoupled(w: Numbers, is_open: Numbers, goal: float) -> tuple[Numbers, ...]:
     """d, G₀ and the error for the diagonal `w` alone."""
 
-    def ratio(x: np.ndarray, slope: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    def ratio(x: Numbers, slope: Numbers, inverse: Numbers) -> Numbers:
         return (slope + _applied(_SLOPE, x) + x * x) * inverse
 
-    def steady(x: np.ndarray, slope: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    def steady(x: Numbers, slope: Numbers, inverse: Numbers) -> Numbers:
         return (slope + _applied(_SLOPE, x)) * inverse
 
     wkb = np.where(is_open, 1j, -1) * np.sqrt(np.where(is_open, -w, w) + 0j)
@@ -117,7 +119,7 @@ def _uncoupled(w: np.ndarray, is_open: np.ndarray, goal: float) -> tuple[np.ndar
     return d, rest - inverse, error + other + _largest(_applied(TO_SERIES[-1:], d) / d[:1])
 
 
-def _carried(d: np.ndarray, x: np.ndarray, strength: float, goal: float) -> Settled:
+def _carried(d: Numbers, x: Numbers, strength: float, goal: float) -> Settled:
     """P and its error, for L = d + `x`. No row of `x` is larger than the `strength`."""
     phase, unit = _applied(_INTEGRAL, d), np.eye(d.shape[-1])
     # What a deeply closed channel holds at the start is gone by the end.
@@ -129,13 +131,13 @@ def _carried(d: np.ndarray, x: np.ndarray, strength: float, goal: float) -> Sett
     together, ones = 1.0 - apart[None], np.ones((1, len(apart), 1, 1))
     second_order = not strength**2 * abs(value_of(inverse[0])).max() < goal
 
-    def dressed(b: np.ndarray, x: np.ndarray, inverse: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    def dressed(b: Numbers, x: Numbers, inverse: Numbers, mask: Numbers) -> Numbers:
         rest = x - _applied(_SLOPE, b)
         if second_order:
             rest += (product := x @ b) - b @ ((x + product) * mask)
         return rest * inverse
 
-    def mixed(c: np.ndarray, mixing: np.ndarray, once: np.ndarray) -> np.ndarray:
+    def mixed(c: Numbers, mixing: Numbers, once: Numbers) -> Numbers:
         return once + _applied(_INTEGRAL, mixing @ c)
 
     b, error = _settled(dressed, goal, ones * max(strength, 1), x * inverse, x, inverse, together)
@@ -155,7 +157,7 @@ def _carried(d: np.ndarray, x: np.ndarray, strength: float, goal: float) -> Sett
     return transposed(solve(transposed(unit + b[0]), transposed(end))), error
 
 
-def panels_of(w: np.ndarray, is_open: np.ndarray, goal: float) -> Panels:
+def panels_of(w: Numbers, is_open: Numbers, goal: float) -> Panels:
     """For the (NODES, panels, N, N) `w`, with the (panels, N) channels that are open.
 
     Each iteration goes on until its corrections are below the `goal`, or grow.
@@ -167,11 +169,11 @@ def panels_of(w: np.ndarray, is_open: np.ndarray, goal: float) -> Panels:
     strength = _strength(x)
     second_order = not strength**2 * abs(value_of(inverse[0])).max() < goal
 
-    def ratio(x: np.ndarray, coupling: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    def ratio(x: Numbers, coupling: Numbers, inverse: Numbers) -> Numbers:
         rest = coupling - _applied(_SLOPE, x)
         return (rest - x @ x if second_order else rest) * inverse
 
-    def steady(g: np.ndarray, source: np.ndarray, inverse: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def steady(g: Numbers, source: Numbers, inverse: Numbers, x: Numbers) -> Numbers:
         rest = _applied(_SLOPE, g) - source
         if second_order:
             rest -= (product := x @ g) + transposed(product)
@@ -193,7 +195,7 @@ def panels_of(w: np.ndarray, is_open: np.ndarray, goal: float) -> Panels:
     )
 
 
-def cross(panels: Panels, ratio: np.ndarray) -> np.ndarray:
+def cross(panels: Panels, ratio: Numbers) -> Numbers:
     """Y at the end of each of the `panels`, from that at its start."""
     unit, carried = np.eye(ratio.shape[-1]), panels.carried
     before = solve(ratio - panels.ratio[..., 0, :, :], unit)

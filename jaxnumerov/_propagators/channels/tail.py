@@ -45,7 +45,7 @@ _SLIVER = 0.4
 _HELD = 2**15
 
 
-def bounds(channels: Channels, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def bounds(channels: Any, values: Any) -> tuple[np.ndarray, np.ndarray]:
     """For all blocks alike: the least eigenvalue of Re V, and the largest row of its coupling.
 
     Both are bounds by Gershgorin's theorem.
@@ -53,7 +53,7 @@ def bounds(channels: Channels, values: np.ndarray) -> tuple[np.ndarray, np.ndarr
     if channels.matrices is None:
         own, rows = np.real(channels.diagonal(values)), channels.coupling(values)
         return (own - rows).min((-1, -2)), rows.max((-1, -2))
-    own = diagonal_of(channels.matrices)
+    own: Any = diagonal_of(channels.matrices)
     rows = abs(channels.matrices).sum(-1) - abs(own)
     spread = rows + abs(own.imag)
     low, high = (own.real - spread).min((1, 2)), (own.real + spread).max((1, 2))
