@@ -12,7 +12,7 @@ import numpy as np
 
 from .._boundaries.domain import Domain
 from .._boundaries.mapped import functions_of
-from .._core.arrays import Array, xp
+from .._core.arrays import Array, in_jax, xp
 from .._core.control import stop_gradient
 from .._core.linear import diagonal_of
 from .._core.roots import implicit
@@ -29,6 +29,7 @@ from .._plan.profile import Profile
 from .._roots.channel_levels import DEGENERATE, ChannelSpectrum, level_energy
 from .._roots.levels import Box, BoxSpectrum
 from .._roots.spectrum import Level, Spectrum, count, locate
+from .._roots.well_levels import WellSpectrum, channel_level
 
 #: The check of a level may stop this many times further from its root than the first search.
 _CHECK_LEEWAY = 12.0
@@ -81,12 +82,12 @@ class Count(Observable[Array, Number]):
     bound = counts = True
 
     @abstractmethod
-    def spectrum(self, system: Any, wave: PartialWave) -> Spectrum: ...
+    def spectrum(self, system: Any, wave: PartialWave, below: Array) -> Spectrum: ...
 
     def evaluate(
         self, system: Any, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
     ) -> Outcome[Number]:
-        states, status = count(self.spectrum(stop_gradient(system), wave), given)
+        states, status = count(self.spectrum(stop_gradient(system), wave, given), given)
         return Outcome(Number(1.0 * states), Number(1.0), status)
 
 
@@ -162,7 +163,7 @@ class BoxCount(Count):
         energies = np.minimum(given, _threshold(profile))
         return Needs(energies, wave.orders(), self.ends_of(profile.domain))
 
-    def spectrum(self, system: System, wave: PartialWave) -> Spectrum:
+    def spectrum(self, system: System, wave: PartialWave, below: Array) -> Spectrum:
         return BoxSpectrum(lambda copies: _box(system, wave.tiled(copies)), False)
 
 
@@ -206,8 +207,8 @@ class ChannelLevels(Levels[Array], CoupledObservable[Array, Energy]):
         accuracy: Accuracy,
         judged: bool,
     ) -> Level:
-        spectrum, rtol = ChannelSpectrum(system, judged, self._split), self.share * accuracy.rtol
-        return locate(spectrum, given, near, rtol, accuracy.tol if judged else None)
+        rtol, tol = self.share * accuracy.rtol, accuracy.tol if judged else None
+        return channel_level(system, given, near, rtol, tol, self._split)
 
     def energy_of(self, system: Any, wave: PartialWave, given: Array, level: Level) -> Array:
         return level_energy(system, given, level, self._split)
@@ -223,5 +224,5 @@ class ChannelCount(Count, CoupledObservable[Array, Number]):
     def needs(self, profile: Any, wave: PartialWave, given: Array) -> Needs:
         return Needs(np.minimum(given, _lowest_threshold(profile)), np.zeros(1), (), dense=True)
 
-    def spectrum(self, system: Any, wave: PartialWave) -> Spectrum:
-        return ChannelSpectrum(system)
+    def spectrum(self, system: Any, wave: PartialWave, below: Array) -> Spectrum:
+        return ChannelSpectrum(system) if in_jax(system, below) else WellSpectrum(system)

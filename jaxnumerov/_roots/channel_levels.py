@@ -5,6 +5,7 @@ level n is where one particular eigenvalue falls through 0, also if others do at
 M is diagonalised at one edge only: where it is nearest to singular, and so the state is large.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +17,18 @@ from .._core.control import fori_loop, stop_gradient
 from .._core.linear import diagonal, diagonal_of, eigensystem, eigenvalues, solve, symmetric
 from .._core.roots import Trial, implicit
 from .._core.status import Status, first, flag
+from .._equation import wkb
 from .._equation.elements import equation_at, largest_coupling
 from .._propagators.channels import chain
-from .._propagators.channels.links import NEGLIGIBLE, STEEPEST, Tables, capped, links_of, mirrored
+from .._propagators.channels.links import (
+    NEGLIGIBLE,
+    STEEPEST,
+    Tables,
+    capped,
+    growing,
+    links_of,
+    mirrored,
+)
 from .._propagators.channels.system import System
 from .spectrum import Level, Spectrum, Stop
 
@@ -49,17 +59,21 @@ class Sweeps(NamedTuple):
     scale: Array
 
     def matching(self) -> Array:
-        return symmetric(self.left + self.right) * self.scale[..., None] * self.scale[..., None, :]
+        return matching_of(self.left, self.right, self.scale)
 
 
-def _scales(system: System, tables: Tables, energy: Array) -> Array:
-    (r, _, length, _), (mean, weight, _), energy = stop_gradient((system.sectors, tables, energy))
-    least = abs(length) / (abs(r[:, -1] - r[0, 0]) + 0.01 * abs(length))
-    z = mean[:, None] - weight[..., None] * energy[:, None]
+def matching_of(left: Array, right: Array, scale: Array) -> Array:
+    return symmetric(left + right) * scale[..., None] * scale[..., None, :]
+
+
+def scales(system: System, z: Array, sectors: slice | np.ndarray = np.s_[:]) -> Array:
+    """Those at the left edges of the `sectors`, whose Z is (sectors, energies, N)."""
+    (r, _, length, _), z = stop_gradient((system.sectors, z))
+    length = abs(length[sectors])
+    least = length / (abs(r[sectors, -1] - r[0, 0]) + 0.01 * length)
     # In a core the links cap the growth, and so u′/u. Against the true k, M would seem singular.
     square = abs(capped(z)) + (least**2)[:, None, None]
-    scale = xp.sqrt(abs(length)[:, None, None] / xp.sqrt(square))
-    return xp.concatenate([scale, scale[-1:]])
+    return xp.sqrt(length[:, None, None] / xp.sqrt(square))
 
 
 def swept(
@@ -69,7 +83,8 @@ def swept(
     links = links_of(tables, energy) if links is None else links
     ways = xp.stack([links, mirrored(links)[::-1]], axis=1)
     ratios = chain.at_edges(ways, xp.stack([system.start(energy)[0][0], -outer]))
-    return Sweeps(links, ratios[:, 0], ratios[::-1, 1], _scales(system, tables, energy))
+    scale = scales(system, tables.mean[:, None] - tables.weight[..., None] * energy[:, None])
+    return Sweeps(links, ratios[:, 0], ratios[::-1, 1], xp.concatenate([scale, scale[-1:]]))
 
 
 def at_edge(x: Array, edge: Array) -> Array:
@@ -82,6 +97,14 @@ def _matching_point(matching: Array) -> Array:
     probes = np.sin(np.arange(1.0, matching.shape[-1] + 1)[:, None] ** 2 * [1.0, 1.7])
     sizes = abs(solve(matching, xp.zeros_like(matching[..., :1]) + probes)).sum((-1, -2))
     return xp.argmax(sizes, axis=0)
+
+
+class Meeting(NamedTuple):
+    """The two sides at the edges where they may be joined, which are on the first axis."""
+
+    #: (edges, energies, N, N) M, and (edges, energies) the zeros of det u on both sides.
+    matching: Array
+    zeros: Array
 
 
 class Match(NamedTuple):
@@ -111,7 +134,7 @@ class ChannelSpectrum(Spectrum):
     """Levels within `split` in M count as degenerate. Only a `judged` level has its shifts."""
 
     def __init__(self, system: System, judged: bool = False, split: float = DEGENERATE) -> None:
-        self.system, self.tables, self.judged, self.split = system, system.tables(), judged, split
+        self.system, self.judged, self.split = system, judged, split
         fixed = stop_gradient(system)
         (r, values, self.length, _), self.kinetic = fixed.sectors, fixed.kinetic
         self.r = r[:, _CURVE_NODES]
@@ -130,36 +153,67 @@ class ChannelSpectrum(Spectrum):
         threshold = (Decaying(outside.site).threshold() - outside.energy).min()
         self.threshold = threshold - 16 * EPS * abs(threshold)
 
-    def _links(self, energy: Array) -> Array:
+    @cached_property
+    def tables(self) -> Tables:
+        return self.system.tables()
+
+    def _steep(self, energy: Array) -> Array:
+        """(sectors, energies) where a channel that matters outgrows the cap on the links."""
+        return self.top[:, None] - energy > (self.kinetic * (STEEPEST / self.length) ** 2)[:, None]
+
+    def _unsound(self, energy: Array) -> Array:
         """Deep in a barrier, a sector may be so long that the series of its link diverges.
 
         That link would make up zeros. A solution need only grow there, and so it is made to.
         """
-        excess, h = (self.curves[..., 0].ravel() - stop_gradient(energy)[:, None]), self.length
+        excess = self.curves[..., 0].ravel() - stop_gradient(energy)[:, None]
         depth = xp.minimum(*depths(xp.diff(self.r.ravel()), excess / self.kinetic, ()))
-        buried = depth.reshape(len(energy), len(h), -1).min(-1).T > _BURIED
-        steep = self.top[:, None] - energy > (self.kinetic * (STEEPEST / h) ** 2)[:, None]
-        unit, rate = np.eye(self.curves.shape[-1]), (STEEPEST / h)[:, None, None, None]
-        growing = np.cosh(STEEPEST) * np.kron(np.eye(2), unit) + np.sinh(STEEPEST) * (
-            np.kron(np.eye(2, k=1), unit) * rate + np.kron(np.eye(2, k=-1), unit) / rate
-        )
-        return xp.where((buried & steep)[..., None, None], growing, links_of(self.tables, energy))
+        buried = depth.reshape(len(energy), len(self.length), -1).min(-1).T > _BURIED
+        return buried & self._steep(energy)
 
-    def _swept(self, energy: Array) -> Sweeps:
-        outer = diagonal(self.system.outside(energy, bound=True).decaying()[0])
-        return swept(self.system, self.tables, energy, outer, self._links(energy))
+    def _outer(self, energy: Array) -> Array:
+        return diagonal(self.system.outside(energy, bound=True).decaying()[0])
+
+    def _swept(self, energy: Array, change: Value = 0.0) -> Sweeps:
+        links = xp.where(
+            self._unsound(energy)[..., None, None],
+            growing(self.length, self.system.channels.size)[:, None],
+            links_of(self.tables, energy),
+        )
+        return swept(self.system, self.tables, energy, self._outer(energy) + change, links)
+
+    def _zeros_beyond(self, energy: Array) -> Value:
+        """Those of det u beyond r_max, which only a charge can make."""
+        if self.system.channels.coulomb is None:
+            return 0
+        outside = stop_gradient(self.system).outside(energy, bound=True)
+        beyond = Decaying(outside.site).state(outside.wave, outside.energy).zeros
+        assert beyond is not None
+        return beyond.reshape(outside.shape)[0].sum(-1)
 
     def _zeros(self, sweeps: Sweeps, energy: Array) -> Array:
         """(edges, energies) those of det u on both sides of each edge."""
         links, left, right, _ = sweeps
-        zeros = chain.zeros_passed(links, left)
-        zeros = zeros + chain.zeros_passed(mirrored(links)[::-1], right[::-1])[::-1]
-        if self.system.channels.coulomb is None:
-            return zeros
-        outside = stop_gradient(self.system).outside(energy, bound=True)
-        beyond = Decaying(outside.site).state(outside.wave, outside.energy).zeros
-        assert beyond is not None
-        return zeros + beyond.reshape(outside.shape)[0].sum(-1)
+        zeros = chain.zeros_passed(links, left) + self._zeros_beyond(energy)
+        return zeros + chain.zeros_passed(mirrored(links)[::-1], right[::-1])[::-1]
+
+    def _meeting(self, energy: Array, counted: int, change: Value = 0.0) -> Meeting:
+        """Only the first `counted` energies have zeros. `change` is added to u′/u at r_max."""
+        sweeps = self._swept(energy, change)
+        own = Sweeps(*(x[:, :counted] for x in sweeps))
+        return Meeting(sweeps.matching(), self._zeros(own, energy[:counted]))
+
+    def _angles(self, n: Array, energies: Array, change: Value = 0.0) -> tuple[Array, Array, Array]:
+        """For (copies, elements) `energies`, which are all joined where the first copy is.
+
+        The results are the arctangents of M's eigenvalues, a mask for that of level `n`, and the
+        whole turns that the first copy has yet to make.
+        """
+        matching, zeros = self._meeting(energies.ravel(), len(n), change)
+        edge = _matching_point(matching[:, : len(n)])
+        angles = xp.arctan(eigenvalues(at_edge(matching, xp.tile(edge, len(energies)))))
+        turns, index = xp.divmod(n - at_edge(zeros, edge), size := angles.shape[-1])
+        return angles.reshape(*energies.shape, size), np.arange(size) == index[:, None], turns
 
     def level_range(self, n: Array) -> tuple[Value, Value]:
         outside = self.system.outside(xp.zeros_like(n), bound=True)
@@ -173,11 +227,12 @@ class ChannelSpectrum(Spectrum):
 
     def guess(self, n: Array, low: Array, high: Array) -> tuple[Array, Array]:
         curves = (self.curves + self.langer[..., None])[:, len(_CURVE_NODES) // 2]
+        widths = self.length / xp.sqrt(self.kinetic)
 
         def halve(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (pair[0] + pair[1]) / 2
-            speeds = xp.sqrt(xp.maximum(middle[:, None, None] - curves, 0) / self.kinetic)
-            below = xp.floor(self.length @ speeds / np.pi + 0.5).sum(-1) <= n
+            actions = wkb.action(widths, middle[:, None, None] - curves)
+            below = xp.floor(actions / np.pi + 0.5).sum(-1) <= n
             return xp.where(below, middle, pair[0]), xp.where(below, pair[1], middle)
 
         below, above = fori_loop(0, _HALVINGS, halve, (low, high))
@@ -188,13 +243,8 @@ class ChannelSpectrum(Spectrum):
 
     def trial(self, n: Array, energy: Array, step: Array, spread: Array) -> Trial:
         """The angle is -arctan of the level's eigenvalue, and beyond ±π/2 that of the next turn."""
-        sweeps, size = self._swept(xp.concatenate([energy, energy - step])), len(n)
-        matching, own = sweeps.matching(), Sweeps(*(x[:, :size] for x in sweeps))
-        edge = _matching_point(matching[:, :size])
-        angles = xp.arctan(eigenvalues(at_edge(matching, xp.tile(edge, 2))))
-        turns, index = xp.divmod(n - at_edge(self._zeros(own, energy), edge), angles.shape[-1])
-        chosen = np.arange(angles.shape[-1]) == index[:, None]
-        angle, before = (angles.reshape(2, size, -1) * chosen).sum(-1)
+        angles, chosen, turns = self._angles(n, xp.stack([energy, energy - step]))
+        angle, before = (angles * chosen).sum(-1)
         # An angle that hardly moves with the energy is no sign of a root, however small it is.
         slope = abs(before - angle) / step
         turn = xp.clip(slope * spread, 1e-6, 1)
@@ -202,8 +252,7 @@ class ChannelSpectrum(Spectrum):
 
     def counts(self, energies: Array, margin: Value) -> Array:
         """Every edge gives a count. The majority decides, so it owes nothing to any one match."""
-        sweeps = self._swept(energies.ravel())
-        matching, zeros = sweeps.matching(), self._zeros(sweeps, energies.ravel())
+        matching, zeros = self._meeting(energies.ravel(), energies.size)
         majority = xp.sort(zeros + chain.negatives(matching), axis=0)[len(zeros) // 2]
         # The margin is one in phase only where the state is large.
         edge, margin = _matching_point(matching), (margin + xp.zeros_like(energies)).ravel()
@@ -231,14 +280,22 @@ class ChannelSpectrum(Spectrum):
         level = level._replace(status=status, scale=xp.maximum(level.scale, kinetic))
         if not self.judged:
             return level
-        match = self.match(n, level.energy)
-        u, changes = match.solution()[0][-1], _beyond(self.system, level.energy)
-        shift, uncoupling = abs(xp.einsum("ei,seik,ek->se", u, changes, u)) / last.slope
+        changes = self._changes(level.energy)
+        energies = xp.tile(level.energy, (len(changes), 1))
+        angles, chosen, _ = self._angles(n, energies, changes.reshape(-1, *changes.shape[2:]))
+        angle = (angles * chosen).sum(-1)
+        shifts = abs(angle - angle[0]) / (last.slope * level.scale)
+        close = abs(angles[0] - angle[0][:, None]) < self.split
         return level._replace(
-            partner=1.0 * (diagonal_of(match.projector).sum(-1) > 1.5),
-            shift=shift / level.scale,
-            uncoupling=uncoupling / level.scale,
+            partner=1.0 * (close.sum(-1) > 1),
+            shift=shifts[1:2].sum(0),
+            uncoupling=shifts[2:].sum(0),
         )
+
+    def _changes(self, energy: Array) -> Array:
+        """No change in u′/u at r_max, and then those of `_beyond`."""
+        changes = _beyond(self.system, energy)
+        return xp.concatenate([xp.zeros_like(changes[:1]), changes])
 
 
 def _beyond(system: System, energy: Array) -> Array:

@@ -140,12 +140,24 @@ def capped(z: Array) -> Array:
     return xp.where(steep > STEEPEST**2, STEEPEST**2, z)
 
 
+def terms_of(z: Array) -> Array:
+    """On a new last axis, the functions of Z that the `factors` of the tables multiply."""
+    eta = etas(DEPTH + 2, True, z := capped(z))
+    return xp.stack([*eta, z * eta[1]], axis=-1)
+
+
 def links_of(tables: Tables, energy: Array) -> Array:
     """(…, energies, 2N, 2N) the links, which multiply a row (u, u′) from the right."""
-    z = capped(tables.mean[..., None] - tables.weight[..., None] * energy)
-    eta = etas(DEPTH + 2, True, z)
-    eta = xp.stack([*eta, z * eta[1]], axis=-1)
+    eta = terms_of(tables.mean[..., None] - tables.weight[..., None] * energy)
     return (xp.concatenate([eta, eta], axis=-3) @ tables.factors).swapaxes(-2, -3)
+
+
+def growing(length: Array, size: int) -> Array:
+    """(…, 2N, 2N) links over which N uncoupled channels all grow by STEEPEST e-folds."""
+    unit, rate = np.eye(size), (STEEPEST / length)[..., None, None]
+    return np.cosh(STEEPEST) * np.eye(2 * size) + np.sinh(STEEPEST) * (
+        np.kron(np.eye(2, k=1), unit) * rate + np.kron(np.eye(2, k=-1), unit) / rate
+    )
 
 
 def mirrored(links: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..._boundaries.probes import depths
-from ..._core.linear import diagonal_of
+from ..._core.linear import diagonal, diagonal_of
 from ..._equation.elements import equation_at, in_parts, largest_coupling, values_at
 from ..._plan.adiabatic import CoupledProfile
 from ..._plan.grid import Grid, Segments, steps_in
@@ -24,7 +24,7 @@ Planned = Callable[[float], Segments]
 
 ORDER = 14
 #: The most e-folds by which solutions grow in a sector; and, if it is dense, that and the radians.
-_STEEPEST, _DENSE_STEEPEST, _DENSE = 12.0, 6.0, 2.2
+_STEEPEST, _DENSE_STEEPEST, _DENSE = 12.0, 9.0, 2.2
 #: Where the channels have come apart, a sector spans at most this share of the distance from there.
 _GROWTH = 0.66
 #: The last term that is kept exceeds those left out by about this factor; as does the last of V's.
@@ -37,6 +37,9 @@ _RUNGS = 2.5 ** -np.arange(48.0)
 _LATENT = 1e-2
 #: The share of ROUGH that a sector may have, and the error in one whose zeros are counted.
 _SMOOTH, _COUNTED = 0.4, 1e-3
+#: The last term is below the perturbation times (gap in Z over this)^DEPTH. On rotors, it was
+#: measured to be about that with 200 here.
+_DIVERGENT = 160.0
 #: Places just inside the edges, and from a sector's nodes to its polynomial there.
 _RIMS = np.array([1e-6, 1 - 1e-6])
 _TO_RIMS = legendre.legvander(2 * _RIMS - 1, NODES - 1) @ TO_SERIES
@@ -105,9 +108,18 @@ def _kick_errors(
 
 
 def _errors(
-    profile: CoupledProfile, low: np.ndarray, high: np.ndarray, energies: np.ndarray, latent: float
+    profile: CoupledProfile,
+    low: np.ndarray,
+    high: np.ndarray,
+    energies: np.ndarray,
+    latent: float,
+    harmless: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """(2, blocks, sectors) the relative error in each link, and its perturbation over ROUGH."""
+    """(2, blocks, sectors) the relative error in each link, and its perturbation over ROUGH.
+
+    For the sectors that start at some places, `harmless` gives an error that does not matter. Those
+    that cannot have more are given none, which saves making their series.
+    """
     domain, channels = profile.whole, profile.channels
     r, values, length, misfit = _sampled(profile, low, high)
     misfit = abs(channels.potential(misfit)).max((-1, -2)).sum(0)
@@ -118,7 +130,11 @@ def _errors(
     # Channels that have come apart stay so.
     added = latent * strength * (largest_coupling(w) > NEGLIGIBLE * np.ptp(abs(diagonal_of(w)), -1))
     w = w + added[..., None, None] * (1 - np.eye(channels.size))
-    series = series_of(w * length[..., None, None] ** 2)
+    scaled = w * length[..., None, None] ** 2
+    found, kept = np.zeros((2, len(channels.l), len(low))), ~(_most_error(scaled) < harmless(low))
+    if not kept.any():
+        return found
+    w, length, misfit, series = w[:, kept], length[kept], misfit[kept], series_of(scaled[:, kept])
     # The terms are largest at the energy where Z is nearest to 0.
     z = series.mean[..., None] - (length**2)[..., None, None] * energies / domain.kinetic
     crossing = np.real(z).max(-1) * np.real(z).min(-1) < 0
@@ -130,7 +146,19 @@ def _errors(
     noise = 1e-14 * abs(diagonal_of(w)).max((0, -1)) * abs(length) ** 2
     tail = np.maximum(abs(series.perturbation[-2:]).max((0, -1, -2)) - noise, 0) / _OVERSTATED_TAIL
     unseen = _UNSEEN * np.maximum(misfit / domain.kinetic * abs(length) ** 2 - _GAIN * noise, 0)
-    return np.stack([np.minimum(last + tail + unseen / k.min(-1), 1).T, series.size.T / ROUGH])
+    found[..., kept] = np.minimum(last + tail + unseen / k.min(-1), 1).T, series.size.T / ROUGH
+    return found
+
+
+def _most_error(w: np.ndarray) -> np.ndarray:
+    """For each sector, a generous estimate of the error in its links, from (NODES, …) W·h².
+
+    Each term of the series has one factor of the perturbation, and others that may be gaps.
+    """
+    mean = diagonal_of(w).mean(0)
+    size = abs(w - diagonal(mean)).max(0).sum(-1).max(-1)
+    gap = np.ptp(mean.real, axis=-1) + np.ptp(mean.imag, axis=-1)
+    return (size * (1 / _OVERSTATED_TAIL + ((gap + size) / _DIVERGENT) ** DEPTH)).max(-1)
 
 
 def _lowest_alive(profile: CoupledProfile, needs: Needs, energies: np.ndarray) -> np.ndarray:
@@ -234,7 +262,11 @@ def _for_tables(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> 
     own = partial(_errors, energies=energies, latent=0.0 if _is_connected(profile) else _LATENT)
 
     def error(sectors: Sectors) -> tuple[np.ndarray, np.ndarray]:
-        (errors, sizes), peak = _in_parts(profile, sectors, own, 2 * NODES), sectors.largest(weight)
+        peak = sectors.largest(weight)
+        # Most sectors of a dense mesh lie in a tail, and are as short as its closed channels ask.
+        share = 1e-3 * waves.tol * needs.leeway / np.atleast_2d(peak).max(0)
+        harmless = partial(np.interp, xp=sectors.low, fp=needs.dense * np.fmin(share, _COUNTED))
+        errors, sizes = _in_parts(profile, sectors, partial(own, harmless=harmless), 2 * NODES)
         fewest = _smooth(sizes, peak > 1e-3 * waves.tol * needs.leeway)
         if needs.dense:
             fewest = np.maximum(fewest, (errors / _COUNTED) ** (1 / (ORDER + 1)))

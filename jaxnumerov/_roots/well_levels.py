@@ -1,0 +1,158 @@
+"""Coupled levels in NumPy, where the work can follow the values.
+
+Compiled code has to sweep all sectors both ways, and then looks for the edge at which a state is
+large. But every state is large at the bottom of some well of the adiabatic curves, so here the two
+sides go no further than those. Each starts where its solution has all but died away, and counts
+zeros only from its first turning point on. A count is exact wherever the sides meet.
+"""
+
+import jax
+import numpy as np
+
+from .._core.arrays import EPS, Array, Value, in_jax
+from .._core.linear import diagonal_of, eigenvalues
+from .._core.roots import Trial
+from .._core.status import Status
+from .._propagators.channels.links import STEEPEST
+from .._propagators.channels.partial_sweeps import Route, Sweeper
+from .._propagators.channels.system import System
+from .channel_levels import DEGENERATE, ChannelSpectrum, Meeting, matching_of, scales
+from .shared_trials import estimates
+from .spectrum import Level, locate
+
+#: Over this many e-folds of a barrier, a wrong start fades to the round-off of the phase.
+_FORGOTTEN = -0.5 * np.log(EPS)
+#: The energies of one sweep hold about this many numbers, which is 16 MB for each array.
+_HELD = 2**21
+#: The functions of Z and their intermediates take about this many numbers for each channel.
+_TERMS = 16
+#: These may only mean that a state is too small in every well to be matched there.
+_MISMATCHED = [Status.NO_ROOT, Status.TRUNCATED, Status.ROUND_OFF]
+
+
+class WellSpectrum(ChannelSpectrum):
+    """It serves one search, which ends for a level once its phase is within `rtol` of 0."""
+
+    def __init__(
+        self, system: System, judged: bool = False, split: float = DEGENERATE, rtol: Value = 0.0
+    ) -> None:
+        super().__init__(system, judged, split)
+        self._sweeper, self._rtol = Sweeper(system), float(rtol)
+        self._lowest = np.asarray(self.curves[..., 0].min(1))
+        #: The energy, the phase and the slope of each level's last trial.
+        self._last: np.ndarray | None = None
+        curves = np.asarray(self.curves).reshape(self.r.size, -1)
+        wells = curves + self.langer.reshape(-1, 1)
+        around = np.pad(wells, [(1, 1), (0, 0)], constant_values=np.inf)
+        minima = (wells < around[:-2]) & (wells <= around[2:])
+        edges = np.rint((np.arange(len(wells)) + 0.5) / self.r.shape[1]).astype(int)
+        #: The edge nearest to the bottom of the deepest well; and the edges and floors of all.
+        self._deepest = int(edges[wells[:, 0].argmin()])
+        self._edges, self._floors = edges[np.nonzero(minima)[0]], curves[minima]
+
+    def _window(self, energy: Array) -> tuple[int, int]:
+        """The first and the last edge to meet at. There are three or more, for a majority."""
+        edges = np.append(self._edges[self._floors < energy.max()], self._deepest)
+        return max(edges.min() - 1, 0), min(edges.max() + 1, len(self.length))
+
+    def _route(
+        self, energy: Array, window: tuple[int, int], leftward: bool, exposed: Array | bool = False
+    ) -> Route:
+        """The energies fall. Those that are `exposed` may have a Y that starts out negative.
+
+        A positive Y stays so in a barrier, and det u then has no zeros there.
+        """
+        (low, high), count = window, len(self.length)
+        sectors = np.arange(count - 1, low - 1, -1) if leftward else np.arange(high)
+        excess = (self._lowest[sectors, None] - energy) / self.kinetic
+        within = ((sectors >= low) & (sectors < high))[:, None]
+        turned = np.logical_or.accumulate((excess <= 0) | within | exposed)
+        # A start is forgotten only as fast as the links let a solution grow.
+        folds = np.minimum(np.sqrt(abs(excess)) * self.length[sectors, None], STEEPEST) * ~turned
+        crossed = np.cumsum(folds[::-1], axis=0)[::-1] - folds < _FORGOTTEN
+        crossed = np.logical_or.accumulate(crossed[:, ::-1], axis=1)[:, ::-1]
+        unsound = crossed & self._steep(energy)[sectors]
+        if unsound.any():
+            unsound &= self._unsound(energy)[sectors]
+        return Route(sectors, leftward, crossed, turned, unsound)
+
+    def _meeting(
+        self,
+        energy: Array,
+        counted: int,
+        change: Value = 0.0,
+        window: tuple[int, int] | None = None,
+    ) -> Meeting:
+        window, size = window or self._window(energy), self.system.channels.size
+        edges, order = np.arange(window[0], window[1] + 1), np.argsort(-energy)
+        outer, beyond = self._outer(energy), self._zeros_beyond(energy) + np.zeros(len(energy), int)
+        # Beside a charge, there may be a well beyond r_max.
+        exposed = (diagonal_of(outer) > 0).any(1) | (beyond > 0)
+        starts = self.system.start(energy)[0][0], -(outer + change)
+        ratios = np.zeros((2, len(edges), len(energy), size, size))
+        zeros = np.tile(beyond, (len(edges), 1))
+        for leftward, way in (False, np.s_[:]), (True, np.s_[::-1]):
+            route = self._route(energy[order], window, leftward, exposed[order] & leftward)
+            route = route._replace(counted=route.counted & (order < counted))
+            held = size * (size * route.counted + _TERMS * route.crossed).sum(0)
+            for part in np.unique(parts := np.cumsum(held) // _HELD):
+                own = order[mask := parts == part]
+                ratio, passed = self._sweeper.sweep(
+                    route.of(mask), starts[leftward][own], energy[own], len(edges)
+                )
+                ratios[int(leftward)][:, own] = ratio[way]
+                zeros[:, own] += passed[way]
+        sectors = np.minimum(edges, len(self.length) - 1)
+        scale = scales(self.system, self._sweeper.reference(sectors[:, None], energy), sectors)
+        return Meeting(matching_of(ratios[0], ratios[1], scale), zeros[:, :counted])
+
+    def guess(self, n: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        def tried(energy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            matching, zeros = self._meeting(energy, len(energy), window=(edge, edge))
+            return np.arctan(eigenvalues(matching[0])), np.asarray(zeros[0])
+
+        # At a wall, Y is infinite whatever the energy.
+        edge, (start, spread) = max(self._deepest, 1), super().guess(n, low, high)
+        return estimates(tried, n, start, (low, high), float(self.threshold), self._rtol), spread
+
+    def trial(self, n: Array, energy: Array, step: Array, spread: Array) -> Trial:
+        """The iteration asks again for the levels that it is done with, and those are not swept."""
+        last = np.full((3, len(n)), np.nan) if self._last is None else self._last.copy()
+        going = (energy != last[0]) & ~(abs(last[1]) <= self._rtol)
+        if going.any():
+            new = super().trial(n[going], energy[going], step[going], spread[going])
+            last[:, going] = energy[going], new.value, new.slope
+        self._last = last
+        return Trial(last[1], last[2])
+
+    def _changes(self, energy: Array) -> Array:
+        """What lies beyond r_max does not move levels that have died away before it."""
+        changes, highest = super()._changes(energy), energy.max(keepdims=True)
+        exposed = self.system.channels.coulomb is not None
+        route = self._route(highest, self._window(highest), True, exposed)
+        return changes if route.crossed[0].any() else changes[:1]
+
+
+def channel_level(
+    system: System,
+    n: Array,
+    near: Level | None,
+    rtol: Value,
+    tol: Array | None = None,
+    split: float = DEGENERATE,
+) -> Level:
+    """As `locate`. With a `tol`, the level is also judged."""
+
+    def everywhere(n: Array, near: Level | None) -> Level:
+        return locate(ChannelSpectrum(system, tol is not None, split), n, near, rtol, tol)
+
+    if in_jax(system, n, near, rtol, tol):
+        return everywhere(n, near)
+    level = locate(WellSpectrum(system, tol is not None, split, rtol), n, near, rtol, tol)
+    level = Level(*map(np.array, np.broadcast_arrays(*level)))
+    for index in np.flatnonzero(np.isin(level.status, _MISMATCHED)):
+        own = np.s_[index : index + 1]
+        again = everywhere(n[own], jax.tree.map(lambda x, own=own: x[own], near))
+        for field, value in zip(level, again, strict=True):
+            field[own] = value
+    return level
