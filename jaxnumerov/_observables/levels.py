@@ -12,18 +12,20 @@ import numpy as np
 
 from .._boundaries.domain import Domain
 from .._boundaries.mapped import functions_of
-from .._core.arrays import Array, in_jax, xp
+from .._core.arrays import Array, in_jax, staging, xp
 from .._core.control import stop_gradient
 from .._core.linear import diagonal_of
 from .._core.roots import implicit
 from .._core.status import VISIBLE, Status, flag
+from .._driver.batching import Load
 from .._driver.channel_observable import CoupledObservable
-from .._driver.observable import Accuracy, Given, Observable, Outcome
+from .._driver.observable import Accuracy, Given, Observable, Outcome, Values
 from .._driver.sampling import System
 from .._equation import evaluate
 from .._equation.elements import values_at
 from .._equation.waves import PartialWave
 from .._plan.adiabatic import CoupledProfile
+from .._plan.grid import Grid
 from .._plan.needs import Needs
 from .._plan.profile import Profile
 from .._roots.channel_levels import DEGENERATE, ChannelSpectrum, level_energy
@@ -40,6 +42,9 @@ _LEAST_SPLIT = 1e-11
 #: Coupled channels choose their start at an origin before the levels are known, for a wave of this
 #: many radians in the interval. That is about the most that the sectors of a search can hold.
 _RADIANS = 1e3
+#: The numbers in one matrix for each of the coupled levels that are searched together in NumPy.
+#: They hold some forty such matrices, which then take 80 MB.
+_SHARED = 2**18
 
 
 class Energy(NamedTuple):
@@ -82,12 +87,13 @@ class Count(Observable[Array, Number]):
     bound = counts = True
 
     @abstractmethod
-    def spectrum(self, system: Any, wave: PartialWave, below: Array) -> Spectrum: ...
+    def spectrum(self, system: Any, wave: PartialWave, below: Array, rtol: Array) -> Spectrum: ...
 
     def evaluate(
         self, system: Any, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
     ) -> Outcome[Number]:
-        states, status = count(self.spectrum(stop_gradient(system), wave, given), given)
+        spectrum = self.spectrum(stop_gradient(system), wave, given, accuracy.rtol)
+        states, status = count(spectrum, given)
         return Outcome(Number(1.0 * states), Number(1.0), status)
 
 
@@ -163,7 +169,7 @@ class BoxCount(Count):
         energies = np.minimum(given, _threshold(profile))
         return Needs(energies, wave.orders(), self.ends_of(profile.domain))
 
-    def spectrum(self, system: System, wave: PartialWave, below: Array) -> Spectrum:
+    def spectrum(self, system: System, wave: PartialWave, below: Array, rtol: Array) -> Spectrum:
         return BoxSpectrum(lambda copies: _box(system, wave.tiled(copies)), False)
 
 
@@ -174,8 +180,21 @@ def _lowest_threshold(profile: CoupledProfile) -> float:
 
 
 @dataclass(frozen=True)
-class ChannelLevels(Levels[Array], CoupledObservable[Array, Energy]):
-    stores = bound = True
+class _OfChannels(CoupledObservable[Array, Values]):
+    stores = True
+
+    def load(self, domain: Domain, grid: Grid, refinement: int) -> Load:
+        """In NumPy, all elements share one set of tables, and the sweeps limit their own memory."""
+        load = super().load(domain, grid, refinement)
+        if domain.traced or staging():
+            return load
+        assert domain.channels is not None and load.width is not None
+        return load._replace(width=max(_SHARED // domain.channels.size**2, load.width))
+
+
+@dataclass(frozen=True)
+class ChannelLevels(Levels[Array], _OfChannels[Energy]):
+    bound = True
 
     @property
     def _split(self) -> float:
@@ -215,14 +234,14 @@ class ChannelLevels(Levels[Array], CoupledObservable[Array, Energy]):
 
 
 @dataclass(frozen=True)
-class ChannelCount(Count, CoupledObservable[Array, Number]):
-    stores = True
-
+class ChannelCount(Count, _OfChannels[Number]):
     def typical(self, domain: Domain, given: Any) -> np.ndarray:
         return ChannelLevels().typical(domain, given)
 
     def needs(self, profile: Any, wave: PartialWave, given: Array) -> Needs:
         return Needs(np.minimum(given, _lowest_threshold(profile)), np.zeros(1), (), dense=True)
 
-    def spectrum(self, system: Any, wave: PartialWave, below: Array) -> Spectrum:
-        return ChannelSpectrum(system) if in_jax(system, below) else WellSpectrum(system)
+    def spectrum(self, system: Any, wave: PartialWave, below: Array, rtol: Array) -> Spectrum:
+        if in_jax(system, below, rtol):
+            return ChannelSpectrum(system)
+        return WellSpectrum(system, below.max(), judged=True, rtol=rtol)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._boundaries.domain import Domain
+from .._core.heap import keep_heap
 from .._core.linear import eigenvalues
 from .._equation import wkb
 from .._equation.elements import equation_at, few_blocks, in_parts, largest_coupling, one_channel
@@ -22,6 +23,7 @@ class CoupledProfile(Profile):
         self, domain: Domain, tol: float, energies: np.ndarray, change: PlannedChange | None
     ) -> None:
         assert domain.channels is not None
+        keep_heap()
         self.whole, self.channels = domain, few_blocks(domain.channels)
         self._tol, self._energies = tol, energies
         super().__init__(

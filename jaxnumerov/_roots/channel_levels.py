@@ -141,7 +141,7 @@ class ChannelSpectrum(Spectrum):
         w = equation_at(fixed.channels, self.kinetic, self.r, values[:, _CURVE_NODES])[0]
         w = w[:, :, 0] * self.kinetic
         #: (sectors, nodes, N) the adiabatic curves, as energies.
-        self.curves = eigenvalues(w)
+        self.curves = self._adiabatic(w)
         lowest = self.curves[..., 0]
         #: In each sector, the highest curve that the lowest is coupled to.
         coupled = lowest + largest_coupling(w) / NEGLIGIBLE
@@ -152,6 +152,9 @@ class ChannelSpectrum(Spectrum):
         outside = fixed.outside(np.zeros(1), bound=True)
         threshold = (Decaying(outside.site).threshold() - outside.energy).min()
         self.threshold = threshold - 16 * EPS * abs(threshold)
+
+    def _adiabatic(self, w: Array) -> Array:
+        return eigenvalues(w)
 
     @cached_property
     def tables(self) -> Tables:

@@ -20,8 +20,9 @@ from .channel_levels import DEGENERATE, ChannelSpectrum, Meeting, matching_of, s
 from .shared_trials import estimates
 from .spectrum import Level, locate
 
-#: Over this many e-folds of a barrier, a wrong start fades to the round-off of the phase.
-_FORGOTTEN = -0.5 * np.log(EPS)
+#: Over d e-folds of a barrier, a wrong start fades to exp(-2d) in the phase. A judged search lets it
+#: fade to this share of its precision. Its check goes on to round-off, and so measures the rest.
+_FADED = 0.01
 #: The energies of one sweep hold about this many numbers, which is 16 MB for each array.
 _HELD = 2**21
 #: The functions of Z and their intermediates take about this many numbers for each channel.
@@ -31,13 +32,23 @@ _MISMATCHED = [Status.NO_ROOT, Status.TRUNCATED, Status.ROUND_OFF]
 
 
 class WellSpectrum(ChannelSpectrum):
-    """It serves one search, which ends for a level once its phase is within `rtol` of 0."""
+    """It serves one search, which ends for a level once its phase is within `rtol` of 0.
+
+    It is fastest if its energies are not above the `highest`.
+    """
 
     def __init__(
-        self, system: System, judged: bool = False, split: float = DEGENERATE, rtol: Value = 0.0
+        self,
+        system: System,
+        highest: Value,
+        judged: bool = False,
+        split: float = DEGENERATE,
+        rtol: Value = 0.0,
     ) -> None:
+        self._highest = highest
         super().__init__(system, judged, split)
         self._sweeper, self._rtol = Sweeper(system), float(rtol)
+        self._depth = -0.5 * np.log(max(_FADED * self._rtol * judged, EPS))
         self._lowest = np.asarray(self.curves[..., 0].min(1))
         #: The energy, the phase and the slope of each level's last trial.
         self._last: np.ndarray | None = None
@@ -49,6 +60,16 @@ class WellSpectrum(ChannelSpectrum):
         #: The edge nearest to the bottom of the deepest well; and the edges and floors of all.
         self._deepest = int(edges[wells[:, 0].argmin()])
         self._edges, self._floors = edges[np.nonzero(minima)[0]], curves[minima]
+
+    def _adiabatic(self, w: Array) -> Array:
+        """Within a barrier, Gershgorin's bounds will do for the lowest curve and the highest."""
+        own = diagonal_of(w)
+        radius = abs(w).sum(-1) - abs(own)
+        curves = np.sort(own - radius)
+        curves[..., -1] = (own + radius).max(-1)
+        exact = ~(curves[..., 0] > self._highest)
+        curves[exact] = eigenvalues(w[exact])
+        return curves
 
     def _window(self, energy: Array) -> tuple[int, int]:
         """The first and the last edge to meet at. There are three or more, for a majority."""
@@ -69,7 +90,7 @@ class WellSpectrum(ChannelSpectrum):
         turned = np.logical_or.accumulate((excess <= 0) | within | exposed)
         # A start is forgotten only as fast as the links let a solution grow.
         folds = np.minimum(np.sqrt(abs(excess)) * self.length[sectors, None], STEEPEST) * ~turned
-        crossed = np.cumsum(folds[::-1], axis=0)[::-1] - folds < _FORGOTTEN
+        crossed = np.cumsum(folds[::-1], axis=0)[::-1] - folds < self._depth
         crossed = np.logical_or.accumulate(crossed[:, ::-1], axis=1)[:, ::-1]
         unsound = crossed & self._steep(energy)[sectors]
         if unsound.any():
@@ -148,7 +169,8 @@ def channel_level(
 
     if in_jax(system, n, near, rtol, tol):
         return everywhere(n, near)
-    level = locate(WellSpectrum(system, tol is not None, split, rtol), n, near, rtol, tol)
+    highest = np.inf if near is None or tol is not None else near.energy.max()
+    level = locate(WellSpectrum(system, highest, tol is not None, split, rtol), n, near, rtol, tol)
     level = Level(*map(np.array, np.broadcast_arrays(*level)))
     for index in np.flatnonzero(np.isin(level.status, _MISMATCHED)):
         own = np.s_[index : index + 1]

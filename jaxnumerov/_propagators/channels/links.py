@@ -92,8 +92,8 @@ class Series(NamedTuple):
     size: Array
 
 
-def series_of(w: Array) -> Series:
-    """`w` is (NODES, …, N, N)."""
+def series_of(w: Array, rows: np.ndarray | None = None) -> Series:
+    """`w` is (NODES, …, N, N). With (…, R) `rows`, only the solutions of those channels."""
     size, strength = w.shape[-1], largest_coupling(w).max(0)
     mean = _applied(TO_SERIES[:1], diagonal_of(w))[0]
     gaps = mean[..., None, :] - mean[..., None]
@@ -104,11 +104,14 @@ def series_of(w: Array) -> Series:
     change = xp.where(rough[..., None, None], 0, change)
     # Without the steps through which it could act, a wide gap would still overflow.
     gaps = xp.where(apart | rough[..., None, None], 0, gaps)
-    gaps, perturbation = xp.concatenate([gaps, gaps], axis=-2), _applied(TO_SERIES, change)
-    unit = np.eye(size) * (np.arange(NODES) == 0).reshape(-1, *[1] * (w.ndim - 1))
-    c = xp.concatenate(
-        [_applied(_HALF_INTEGRAL, perturbation), unit + xp.zeros_like(change)], axis=-2
-    )
+    perturbation = own = _applied(TO_SERIES, change)
+    unit = np.eye(size)
+    if rows is not None:
+        unit, gaps = unit[rows], xp.take_along_axis(gaps, rows[..., None], -2)
+        own = xp.take_along_axis(own, rows[None, ..., None], -2)
+    unit = unit * (np.arange(NODES) == 0).reshape(-1, *[1] * (w.ndim - 1))
+    gaps = xp.concatenate([gaps, gaps], axis=-2)
+    c = xp.concatenate([_applied(_HALF_INTEGRAL, own), unit + xp.zeros_like(own)], axis=-2)
     ends = []
     for m in range(1, DEPTH + 1):
         mean_of, from_c = _recurrence(m)

@@ -37,9 +37,11 @@ _RUNGS = 2.5 ** -np.arange(48.0)
 _LATENT = 1e-2
 #: The share of ROUGH that a sector may have, and the error in one whose zeros are counted.
 _SMOOTH, _COUNTED = 0.4, 1e-3
-#: The last term is below the perturbation times (gap in Z over this)^DEPTH. On rotors, it was
-#: measured to be about that with 200 here.
-_DIVERGENT = 160.0
+#: The series in a gap of Z has a last term of about (gap over this)^DEPTH times the coupling. It is
+#: the root of 2^DEPTH·(DEPTH + 1)!/η_DEPTH(0).
+_DIVERGENT = 85.0
+#: A bound state lies in the channels whose curves dip below its energy, and in that many more.
+_ADMIXED = 2
 #: Places just inside the edges, and from a sector's nodes to its polynomial there.
 _RIMS = np.array([1e-6, 1 - 1e-6])
 _TO_RIMS = legendre.legvander(2 * _RIMS - 1, NODES - 1) @ TO_SERIES
@@ -114,8 +116,12 @@ def _errors(
     energies: np.ndarray,
     latent: float,
     harmless: Callable[[np.ndarray], np.ndarray],
+    occupied: int,
 ) -> np.ndarray:
-    """(2, blocks, sectors) the relative error in each link, and its perturbation over ROUGH.
+    """(3, blocks, sectors) the relative error of each link, and its perturbation over ROUGH.
+
+    The first error is that in the lowest channels, of which so many are `occupied`. The second
+    includes the highest channel, which stands for all others.
 
     For the sectors that start at some places, `harmless` gives an error that does not matter. Those
     that cannot have more are given none, which saves making their series.
@@ -131,22 +137,29 @@ def _errors(
     added = latent * strength * (largest_coupling(w) > NEGLIGIBLE * np.ptp(abs(diagonal_of(w)), -1))
     w = w + added[..., None, None] * (1 - np.eye(channels.size))
     scaled = w * length[..., None, None] ** 2
-    found, kept = np.zeros((2, len(channels.l), len(low))), ~(_most_error(scaled) < harmless(low))
+    found, kept = np.zeros((3, len(channels.l), len(low))), ~(_most_error(scaled) < harmless(low))
     if not kept.any():
         return found
-    w, length, misfit, series = w[:, kept], length[kept], misfit[kept], series_of(scaled[:, kept])
+    w, length, misfit = w[:, kept], length[kept], misfit[kept]
+    rows = np.argsort(np.real(diagonal_of(w)).sum(0))
+    rows = np.delete(rows, np.s_[occupied:-1], -1)
+    series = series_of(scaled[:, kept], rows)
     # The terms are largest at the energy where Z is nearest to 0.
     z = series.mean[..., None] - (length**2)[..., None, None] * energies / domain.kinetic
     crossing = np.real(z).max(-1) * np.real(z).min(-1) < 0
     k = np.sqrt(np.maximum(np.where(crossing, 0, abs(z).min(-1)), 1))
-    eta = np.minimum(_LAST_ETA, k ** -(DEPTH + 1.0)) / k
-    shares = np.concatenate([eta, eta * k], axis=-1)[..., None]
+    own = np.take_along_axis(k, rows, -1)
+    eta = np.minimum(_LAST_ETA, own ** -(DEPTH + 1.0)) / own
+    shares = np.concatenate([eta, eta * own], axis=-1)[..., None]
     value, slope = abs(series.ends[-1])
-    last = (shares * (value * k[..., None, :] + slope)).max((-1, -2)) / _OVERSTATED
+    last = (shares * (value * k[..., None, :] + slope)).max(-1) / _OVERSTATED
+    last = np.maximum(*np.split(last, 2, axis=-1))
+    last = np.stack([last[..., :occupied].max(-1), last.max(-1)])
     noise = 1e-14 * abs(diagonal_of(w)).max((0, -1)) * abs(length) ** 2
     tail = np.maximum(abs(series.perturbation[-2:]).max((0, -1, -2)) - noise, 0) / _OVERSTATED_TAIL
     unseen = _UNSEEN * np.maximum(misfit / domain.kinetic * abs(length) ** 2 - _GAIN * noise, 0)
-    found[..., kept] = np.minimum(last + tail + unseen / k.min(-1), 1).T, series.size.T / ROUGH
+    errors = np.minimum(last + tail + unseen / k.min(-1), 1)
+    found[..., kept] = np.swapaxes([*errors, series.size / ROUGH], 1, 2)
     return found
 
 
@@ -156,9 +169,11 @@ def _most_error(w: np.ndarray) -> np.ndarray:
     Each term of the series has one factor of the perturbation, and others that may be gaps.
     """
     mean = diagonal_of(w).mean(0)
-    size = abs(w - diagonal(mean)).max(0).sum(-1).max(-1)
-    gap = np.ptp(mean.real, axis=-1) + np.ptp(mean.imag, axis=-1)
-    return (size * (1 / _OVERSTATED_TAIL + ((gap + size) / _DIVERGENT) ** DEPTH)).max(-1)
+    change, gaps = abs(w - diagonal(mean)).max(0), abs(mean[..., None] - mean[..., None, :])
+    size, widest = change.sum(-1).max(-1), gaps.max((-1, -2))
+    first = (change * (gaps / _DIVERGENT) ** DEPTH).sum(-1).max(-1)
+    second = size**2 * ((widest + size) / _DIVERGENT) ** (DEPTH - 1) / _DIVERGENT
+    return (first + second + size / _OVERSTATED_TAIL).max(-1)
 
 
 def _lowest_alive(profile: CoupledProfile, needs: Needs, energies: np.ndarray) -> np.ndarray:
@@ -259,17 +274,22 @@ def _turning(waves: Waves, profile: CoupledProfile, slope: float) -> np.ndarray:
 
 def _for_tables(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> LocalError:
     needs, weight = waves.needs, _weights(waves, profile)
-    own = partial(_errors, energies=energies, latent=0.0 if _is_connected(profile) else _LATENT)
+    latent, occupied = 0.0 if _is_connected(profile) else _LATENT, profile.channels.size
+    if needs.dense:
+        occupied = _ADMIXED + (profile.curves.min(0) < energies.max() * profile.strength).sum()
+    own = partial(_errors, energies=energies, latent=latent, occupied=occupied)
 
     def error(sectors: Sectors) -> tuple[np.ndarray, np.ndarray]:
         peak = sectors.largest(weight)
         # Most sectors of a dense mesh lie in a tail, and are as short as its closed channels ask.
         share = 1e-3 * waves.tol * needs.leeway / np.atleast_2d(peak).max(0)
         harmless = partial(np.interp, xp=sectors.low, fp=needs.dense * np.fmin(share, _COUNTED))
-        errors, sizes = _in_parts(profile, sectors, partial(own, harmless=harmless), 2 * NODES)
+        errors, most, sizes = _in_parts(
+            profile, sectors, partial(own, harmless=harmless), 2 * NODES
+        )
         fewest = _smooth(sizes, peak > 1e-3 * waves.tol * needs.leeway)
         if needs.dense:
-            fewest = np.maximum(fewest, (errors / _COUNTED) ** (1 / (ORDER + 1)))
+            fewest = np.maximum(fewest, (most / _COUNTED) ** (1 / (ORDER + 1)))
         return (errors * peak).max(0), fewest.max(0)
 
     slope = _TURNING * (waves.tol / 1e-10) ** (3 / (ORDER + 6))
