@@ -13,9 +13,11 @@ import numpy as np
 _ROUNDS = 8
 #: The parabola misses by the product of its three phases, times up to about this factor.
 _CURVATURE = 10.0
-#: Without a bracket, a trial goes beyond all others by at most this share of the way to the upper
-#: limit, or of the way back to the lower one. Higher energies reach further, and cost more.
-_ADVANCE = 0.5
+#: Without a bracket, a trial goes beyond all others by at most this share of the way to a limit.
+_ADVANCE = 0.9
+#: WKB may miss the last level, and then starts it at the threshold. A trial there would cross the
+#: whole tail, so the first ones stay this share of the well's depth below it.
+_BELOW = 1e-4
 
 
 def _phases(n: np.ndarray, angles: np.ndarray, zeros: np.ndarray) -> np.ndarray:
@@ -47,7 +49,8 @@ def estimates(
 
     For some energies, `tried` gives the arctangents of M's eigenvalues, and the zeros.
     """
-    (low, high), best, going = limits, start, np.ones(len(n), bool)
+    (low, high), going = limits, np.ones(len(n), bool)
+    best = start = np.minimum(start, np.maximum(threshold - _BELOW * (high - low), low))
     # Even a single level needs three trials.
     new = np.append(start, low.min() + (start.min() - low.min()) * np.array([0.7, 0.9]))
     energies, phases = new[:0], np.zeros((len(n), 0))

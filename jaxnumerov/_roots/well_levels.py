@@ -52,14 +52,14 @@ class WellSpectrum(ChannelSpectrum):
         self._lowest = np.asarray(self.curves[..., 0].min(1))
         #: The energy, the phase and the slope of each level's last trial.
         self._last: np.ndarray | None = None
-        curves = np.asarray(self.curves).reshape(self.r.size, -1)
-        wells = curves + self.langer.reshape(-1, 1)
+        # By Hardy's inequality, a well holds no state below its floor even with Langer's term.
+        wells = np.reshape(self.curves + self.langer[..., None], (self.r.size, -1))
         around = np.pad(wells, [(1, 1), (0, 0)], constant_values=np.inf)
         minima = (wells < around[:-2]) & (wells <= around[2:])
         edges = np.rint((np.arange(len(wells)) + 0.5) / self.r.shape[1]).astype(int)
         #: The edge nearest to the bottom of the deepest well; and the edges and floors of all.
         self._deepest = int(edges[wells[:, 0].argmin()])
-        self._edges, self._floors = edges[np.nonzero(minima)[0]], curves[minima]
+        self._edges, self._floors = edges[np.nonzero(minima)[0]], wells[minima]
 
     def _adiabatic(self, w: Array) -> Array:
         """Within a barrier, Gershgorin's bounds will do for the lowest curve and the highest."""
