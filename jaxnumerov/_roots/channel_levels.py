@@ -46,6 +46,8 @@ _BURIED = 12.0
 _HALVINGS = 24
 #: A state's kinetic energy is taken as this over the slope of its phase. A ground state has ½.
 _KINETIC = 0.3
+#: The radians over which the slope of the phase at a level is taken, far above their round-off.
+_NUDGE = 1e-6
 
 
 class Sweeps(NamedTuple):
@@ -283,22 +285,26 @@ class ChannelSpectrum(Spectrum):
         level = level._replace(status=status, scale=xp.maximum(level.scale, kinetic))
         if not self.judged:
             return level
-        changes = self._changes(level.energy)
-        energies = xp.tile(level.energy, (len(changes), 1))
-        angles, chosen, _ = self._angles(n, energies, changes.reshape(-1, *changes.shape[2:]))
+        energy, energies, change = level.energy, level.energy[None], 0.0
+        if reaching := self._reaches_end(energy):
+            # The last trial may have met at another edge, where the angle has another slope.
+            lower = energy - _NUDGE / last.slope - 64 * EPS * abs(energy)
+            energies = xp.stack([energy, lower, energy, energy])
+            change = xp.concatenate([0 * (beyond := _beyond(self.system, energy)), beyond])
+            change = change.reshape(-1, *change.shape[2:])
+        angles, chosen, _ = self._angles(n, energies, change)
         angle = (angles * chosen).sum(-1)
-        shifts = abs(angle - angle[0]) / (last.slope * level.scale)
         close = abs(angles[0] - angle[0][:, None]) < self.split
-        return level._replace(
-            partner=1.0 * (close.sum(-1) > 1),
-            shift=shifts[1:2].sum(0),
-            uncoupling=shifts[2:].sum(0),
-        )
+        level = level._replace(partner=1.0 * (close.sum(-1) > 1))
+        if not reaching:
+            return level
+        turned = abs(angle - angle[0])
+        shifts = turned[2:] / xp.maximum(turned[1], EPS) * (energy - energies[1]) / level.scale
+        return level._replace(shift=shifts[0], uncoupling=shifts[1])
 
-    def _changes(self, energy: Array) -> Array:
-        """No change in u′/u at r_max, and then those of `_beyond`."""
-        changes = _beyond(self.system, energy)
-        return xp.concatenate([xp.zeros_like(changes[:1]), changes])
+    def _reaches_end(self, energy: Array) -> bool:
+        """Whether what lies beyond r_max might move any of these levels."""
+        return True
 
 
 def _beyond(system: System, energy: Array) -> Array:

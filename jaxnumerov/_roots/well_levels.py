@@ -27,6 +27,9 @@ _FADED = 0.01
 _HELD = 2**21
 #: The functions of Z and their intermediates take about this many numbers for each channel.
 _TERMS = 16
+#: Shared trials take more sweeps than Newton's iteration, with fewer energies in each. That pays
+#: once the levels have about this many elements of M, and the algebra outweighs Python's overhead.
+_WORTH_SHARING = 1000
 #: These may only mean that a state is too small in every well to be matched there.
 _MISMATCHED = [Status.NO_ROOT, Status.TRUNCATED, Status.ROUND_OFF]
 
@@ -134,6 +137,8 @@ class WellSpectrum(ChannelSpectrum):
 
         # At a wall, Y is infinite whatever the energy.
         edge, (start, spread) = max(self._deepest, 1), super().guess(n, low, high)
+        if len(n) * self.system.channels.size**2 < _WORTH_SHARING:
+            return start, spread
         return estimates(tried, n, start, (low, high), float(self.threshold), self._rtol), spread
 
     def trial(self, n: Array, energy: Array, step: Array, spread: Array) -> Trial:
@@ -146,12 +151,9 @@ class WellSpectrum(ChannelSpectrum):
         self._last = last
         return Trial(last[1], last[2])
 
-    def _changes(self, energy: Array) -> Array:
-        """What lies beyond r_max does not move levels that have died away before it."""
-        changes, highest = super()._changes(energy), energy.max(keepdims=True)
-        exposed = self.system.channels.coulomb is not None
-        route = self._route(highest, self._window(highest), True, exposed)
-        return changes if route.crossed[0].any() else changes[:1]
+    def _reaches_end(self, energy: Array) -> bool:
+        highest, exposed = energy.max(keepdims=True), self.system.channels.coulomb is not None
+        return bool(self._route(highest, self._window(highest), True, exposed).crossed[0].any())
 
 
 def channel_level(
