@@ -11,7 +11,7 @@ from scipy import optimize
 
 import jaxnumerov as jn
 from experiments import coupled_oracle
-from jaxnumerov._roots import spectrum
+from jaxnumerov._roots import spectrum, well_levels
 
 from .support import close
 
@@ -22,15 +22,15 @@ def molecular(mass):
     return jn.units.kinetic(mass, length="angstrom", energy="cm-1")
 
 
-def weak_complex(unit=1.0, **ends):
+def weak_complex(unit=1.0, last_j=2, J=0, **ends):
     """Like Ar-HCl. Its core is anisotropic."""
 
     def term(a, b):
         return lambda r: 130 * (a * (3.9 * unit / r) ** 12 - b * (3.9 * unit / r) ** 6)
 
-    rotor = {j: 10.44019 * j * (j + 1) for j in range(3)}
+    rotor = {j: 10.44019 * j * (j + 1) for j in range(last_j + 1)}
     terms, kinetic = [term(1, 2), term(0.3, 0.3), term(0.4, 0.4)], molecular(18.932467) * unit**2
-    return jn.Rotor(terms, rotor, kinetic=kinetic, **ends).channels(0)
+    return jn.Rotor(terms, rotor, kinetic=kinetic, **ends).channels(J)
 
 
 @pytest.mark.parametrize(
@@ -45,6 +45,70 @@ def test_levels_behind_a_core(options):
     close(states.energy, expected, rtol=1e-8)
     close(jn.count_states(block, expected[:, None] + [-1e-5, 1e-5]), [[0, 1], [1, 2], [2, 3]])
     close(states.matrix_elements(), np.eye(3), atol=1e-8)
+
+
+def test_many_levels_of_many_channels():
+    """The values are BOUND's, for 15 channels."""
+    expected = [
+        *(-114.7873287, -96.25503224, -93.57849956, -85.77980406, -70.11750232, -66.59529454),
+        *(-62.42115787, -51.31269357, -50.80506239, -48.45128523, -42.96150485, -41.3214459),
+        *(-31.73533828, -26.88693667, -26.1366199, -22.53044649, -21.58138001, -17.9698759),
+        -12.65067089,
+    ]
+    block = weak_complex(last_j=7, J=1)
+    assert jn.count_states(block, -10.0, tol=1e-7) == len(expected)
+    close(jn.bound_states(block, np.arange(len(expected)), tol=1e-7).energy, expected, rtol=1e-8)
+
+
+def oscillators(centres, stiffness=1.0):
+    """Each has a well of its own, and a rotation hides that they are not coupled."""
+    size = len(centres)
+    rotation = np.linalg.qr(np.sin(np.arange(size**2).reshape(size, size) ** 2 + 1))[0]
+    terms = [
+        (np.outer(v, v), lambda r, i=i, x=x: stiffness * (r - x) ** 2 + 0.23 * i)
+        for i, (v, x) in enumerate(zip(rotation, centres, strict=True))
+    ]
+    right = np.add.outer(2 * np.arange(20) + 1, 0.23 * np.arange(size))
+    return jn.Coupled(terms, max(centres) + 8.0, l=[0] * size), np.sort(right.ravel())
+
+
+@pytest.mark.parametrize("tol", [1e-5, 1e-9])
+@pytest.mark.parametrize("size, levels", [(2, 5), (8, 24)])
+def test_levels_in_wells_that_lie_far_apart(size, levels, tol):
+    problem, right = oscillators(np.linspace(8, 17, size))
+    states = jn.bound_states(problem, np.arange(levels), tol=tol)
+    close(states.energy, right[:levels], rtol=tol)
+    assert (abs(states.energy - right[:levels]) <= states.error + 1e-13).all()
+    between = (right[:levels] + right[1 : levels + 1]) / 2
+    close(jn.count_states(problem, between, tol=tol), np.arange(levels) + 1)
+
+
+def test_a_level_that_is_matched_in_the_wrong_well(monkeypatch):
+    """Its phase there is a step, which must cost time and nothing else."""
+
+    def deepest(spectrum, energy):
+        return spectrum._deepest - 1, spectrum._deepest + 1
+
+    def levels(stiffness):
+        return jn.bound_states(oscillators([8.0, 17.0], stiffness)[0], [0, 1]).energy
+
+    monkeypatch.setattr(well_levels.WellSpectrum, "_window", deepest)
+    energy, slope = jax.jvp(levels, (1.0,), (1.0,))
+    close(energy, [1, 1.23], rtol=1e-9)
+    close(slope, [0.5, 0.5], rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_plain_derivatives_of_coupled_levels_by_an_end_and_a_charge():
+    """Uncoupled hydrogen has the levels threshold - charge²/(4·kinetic·n²), wherever it ends."""
+
+    def levels(p):
+        terms, thresholds = [(-p[0] * np.eye(2), lambda r: 1 / r)], jnp.array([0, 1.0]) * p[1]
+        atom = jn.Coupled(terms, p[3], l=[0, 1], thresholds=thresholds, kinetic=p[2], coulomb=-p[0])
+        return jn.bound_states(atom, [0, 1, 2]).energy
+
+    right = [[-1, 0, 1, 0], [-0.25, 0, 0.25, 0], [-0.25, 1, 0.25, 0]]
+    close(jax.jacrev(levels)(np.array([2.0, 0.05, 1.0, 9.0])), right, atol=1e-7)
 
 
 def test_a_core_that_overflows_before_its_attraction():

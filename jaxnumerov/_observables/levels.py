@@ -28,7 +28,9 @@ from .._plan.adiabatic import CoupledProfile
 from .._plan.grid import Grid
 from .._plan.needs import Needs
 from .._plan.profile import Profile
+from .._propagators.base import Method, Resolution
 from .._roots.channel_levels import DEGENERATE, ChannelSpectrum, level_energy
+from .._roots.level_slopes import DualSamples, Moving, moved_level
 from .._roots.levels import Box, BoxSpectrum
 from .._roots.spectrum import Level, Spectrum, count, locate
 from .._roots.well_levels import WellSpectrum, channel_level
@@ -42,9 +44,9 @@ _LEAST_SPLIT = 1e-11
 #: Coupled channels choose their start at an origin before the levels are known, for a wave of this
 #: many radians in the interval. That is about the most that the sectors of a search can hold.
 _RADIANS = 1e3
-#: The numbers in one matrix for each of the coupled levels that are searched together in NumPy.
-#: They hold some forty such matrices, which then take 80 MB.
-_SHARED = 2**18
+#: Coupled levels are searched together in NumPy until a matrix at every edge would make this many
+#: numbers, or 128 MB. They hold about ten such, but only at the edges between their wells.
+_SHARED = 2**24
 
 
 class Energy(NamedTuple):
@@ -184,17 +186,18 @@ class _OfChannels(CoupledObservable[Array, Values]):
     stores = True
 
     def load(self, domain: Domain, grid: Grid, refinement: int) -> Load:
-        """In NumPy, all elements share one set of tables, and the sweeps limit their own memory."""
+        """NumPy stores no links, and so more elements can share one set of tables."""
         load = super().load(domain, grid, refinement)
         if domain.traced or staging():
             return load
-        assert domain.channels is not None and load.width is not None
-        return load._replace(width=max(_SHARED // domain.channels.size**2, load.width))
+        assert domain.channels is not None
+        numbers = domain.channels.size**2 * refinement * grid.steps
+        return load._replace(width=max(_SHARED // numbers, 1))
 
 
 @dataclass(frozen=True)
 class ChannelLevels(Levels[Array], _OfChannels[Energy]):
-    bound = True
+    bound = duals = True
 
     @property
     def _split(self) -> float:
@@ -205,6 +208,11 @@ class ChannelLevels(Levels[Array], _OfChannels[Energy]):
         low, high = domain.core()
         fastest = domain.kinetic * (_RADIANS / (high - low)) ** 2 / self.share
         return np.asarray(domain.channels.thresholds.min() + fastest).reshape(1)
+
+    def sample(
+        self, domain: Domain, grid: Grid, method: Method, wave: PartialWave, resolution: Resolution
+    ) -> Any:
+        return DualSamples(**vars(super().sample(domain, grid, method, wave, resolution)))
 
     def needs(self, profile: Any, wave: PartialWave, given: Array) -> Needs:
         n, top = np.asarray(given), _lowest_threshold(profile)
@@ -230,6 +238,8 @@ class ChannelLevels(Levels[Array], _OfChannels[Energy]):
         return channel_level(system, given, near, rtol, tol, self._split)
 
     def energy_of(self, system: Any, wave: PartialWave, given: Array, level: Level) -> Array:
+        if isinstance(system, Moving):
+            return moved_level(system, given, level, self._split)
         return level_energy(system, given, level, self._split)
 
 

@@ -267,16 +267,19 @@ class ChannelSpectrum(Spectrum):
 
     def match(self, n: Array, energy: Array) -> Match:
         """At level `n`. Only the sweeps have derivatives."""
-        sweeps, size = self._swept(energy), self.curves.shape[-1]
-        fixed, energy = stop_gradient((sweeps, energy))
-        edge = _matching_point(matching := fixed.matching())
+        fixed, fixed_energy = stop_gradient((sweeps := self._swept(energy), energy))
+        meeting = Meeting(fixed.matching(), self._zeros(fixed, fixed_energy))
+        return Match(sweeps, *self._null_space(n, meeting))
+
+    def _null_space(self, n: Array, meeting: Meeting) -> tuple[Array, Array, Array]:
+        """The edge, the vector and the projector of a `Match`."""
+        edge, size = _matching_point(meeting.matching), self.system.channels.size
         tilt = _TILT * self.split * np.diag(np.linspace(0, 1, size))
-        values, vectors = eigensystem(at_edge(matching, edge) + tilt)
-        index = xp.clip(n - at_edge(self._zeros(fixed, energy), edge), 0, size - 1)
-        own = np.arange(size) == index[:, None]
+        values, vectors = eigensystem(at_edge(meeting.matching, edge) + tilt)
+        own = np.arange(size) == xp.clip(n - at_edge(meeting.zeros, edge), 0, size - 1)[:, None]
         close = abs(values - (values * own).sum(-1, keepdims=True)) < self.split
         projector = (vectors * close[:, None]) @ vectors.swapaxes(1, 2)
-        return Match(sweeps, edge, (vectors * own[:, None]).sum(-1), projector)
+        return edge, (vectors * own[:, None]).sum(-1), projector
 
     def described(self, n: Array, level: Level, last: Trial) -> Level:
         kinetic = xp.minimum(_KINETIC / last.slope, abs(level.energy - self.bottom))

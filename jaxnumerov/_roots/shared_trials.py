@@ -9,6 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._core.arrays import Array
+
 #: A smooth phase has converged after four or five rounds. Any other is left to Newton's iteration.
 _ROUNDS = 8
 #: The parabola misses by the product of its three phases, times up to about this factor.
@@ -20,9 +22,9 @@ _ADVANCE = 0.9
 _BELOW = 1e-4
 
 
-def _phases(n: np.ndarray, angles: np.ndarray, zeros: np.ndarray) -> np.ndarray:
+def _phases(n: Array, angles: np.ndarray, zeros: np.ndarray) -> np.ndarray:
     """(levels, trials) as in `ChannelSpectrum.trial`."""
-    turns, index = np.divmod(n[:, None] - zeros, angles.shape[-1])
+    turns, index = np.divmod(np.nan_to_num(n[:, None] - zeros), angles.shape[-1])
     return -(angles[np.arange(len(zeros)), index.astype(int)] + np.pi * turns)
 
 
@@ -39,9 +41,9 @@ def _interpolated(energies: np.ndarray, phases: np.ndarray, threshold: float) ->
 
 def estimates(
     tried: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
-    n: np.ndarray,
-    start: np.ndarray,
-    limits: tuple[np.ndarray, np.ndarray],
+    n: Array,
+    start: Array,
+    limits: tuple[Array, Array],
     threshold: float,
     atol: float,
 ) -> np.ndarray:

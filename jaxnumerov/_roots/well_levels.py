@@ -20,8 +20,8 @@ from .channel_levels import DEGENERATE, ChannelSpectrum, Meeting, matching_of, s
 from .shared_trials import estimates
 from .spectrum import Level, locate
 
-#: Over d e-folds of a barrier, a wrong start fades to exp(-2d) in the phase. A judged search lets it
-#: fade to this share of its precision. Its check goes on to round-off, and so measures the rest.
+#: Over d e-folds of a barrier, a wrong start fades to exp(-2d) in the phase. A judged search lets
+#: it fade to this share of its precision. Its check goes on to round-off, and so measures the rest.
 _FADED = 0.01
 #: The energies of one sweep hold about this many numbers, which is 16 MB for each array.
 _HELD = 2**21
@@ -100,6 +100,39 @@ class WellSpectrum(ChannelSpectrum):
             unsound &= self._unsound(energy)[sectors]
         return Route(sectors, leftward, crossed, turned, unsound)
 
+    def _sides(
+        self,
+        sweeper: Sweeper,
+        energy: Array,
+        outer: Array,
+        window: tuple[int, int],
+        counted: int = 0,
+    ) -> tuple[Array, Array]:
+        """(2, edges, energies, N, N) Y from both sides, and the zeros for the `counted` energies.
+
+        The `sweeper` is this problem's, or that of one which differs by an imaginary trifle.
+        """
+        real, size, edges = energy.real, outer.shape[-1], window[1] - window[0] + 1
+        order, starts = np.argsort(-real), (sweeper.system.start(energy)[0][0], -outer)
+        zeros = self._zeros_beyond(real) + np.zeros((edges, len(energy)), int)
+        # Beside a charge, there may be a well beyond r_max.
+        exposed = (diagonal_of(outer).real > 0).any(1) | (zeros[0] > 0)
+        ratios = np.zeros((2, edges, *outer.shape), np.result_type(*starts))
+        for side, way in enumerate([np.s_[:], np.s_[::-1]]):
+            route = self._route(real[order], window, side == 1, exposed[order] & (side == 1))
+            route = route._replace(counted=route.counted & (order < counted))
+            held = size * (size * route.counted + _TERMS * route.crossed).sum(0)
+            for part in np.unique(parts := np.cumsum(held) // _HELD):
+                own = order[mask := parts == part]
+                ratio, passed = sweeper.sweep(route.of(mask), starts[side][own], energy[own], edges)
+                ratios[side][:, own] = ratio[way]
+                zeros[:, own] += passed[way]
+        return ratios, zeros[:, :counted]
+
+    def _scales(self, energy: Array, window: tuple[int, int]) -> Array:
+        sectors = np.minimum(np.arange(window[0], window[1] + 1), len(self.length) - 1)
+        return scales(self.system, self._sweeper.reference(sectors[:, None], energy), sectors)
+
     def _meeting(
         self,
         energy: Array,
@@ -107,28 +140,9 @@ class WellSpectrum(ChannelSpectrum):
         change: Value = 0.0,
         window: tuple[int, int] | None = None,
     ) -> Meeting:
-        window, size = window or self._window(energy), self.system.channels.size
-        edges, order = np.arange(window[0], window[1] + 1), np.argsort(-energy)
-        outer, beyond = self._outer(energy), self._zeros_beyond(energy) + np.zeros(len(energy), int)
-        # Beside a charge, there may be a well beyond r_max.
-        exposed = (diagonal_of(outer) > 0).any(1) | (beyond > 0)
-        starts = self.system.start(energy)[0][0], -(outer + change)
-        ratios = np.zeros((2, len(edges), len(energy), size, size))
-        zeros = np.tile(beyond, (len(edges), 1))
-        for leftward, way in (False, np.s_[:]), (True, np.s_[::-1]):
-            route = self._route(energy[order], window, leftward, exposed[order] & leftward)
-            route = route._replace(counted=route.counted & (order < counted))
-            held = size * (size * route.counted + _TERMS * route.crossed).sum(0)
-            for part in np.unique(parts := np.cumsum(held) // _HELD):
-                own = order[mask := parts == part]
-                ratio, passed = self._sweeper.sweep(
-                    route.of(mask), starts[leftward][own], energy[own], len(edges)
-                )
-                ratios[int(leftward)][:, own] = ratio[way]
-                zeros[:, own] += passed[way]
-        sectors = np.minimum(edges, len(self.length) - 1)
-        scale = scales(self.system, self._sweeper.reference(sectors[:, None], energy), sectors)
-        return Meeting(matching_of(ratios[0], ratios[1], scale), zeros[:, :counted])
+        window, outer = window or self._window(energy), self._outer(energy) + change
+        (left, right), zeros = self._sides(self._sweeper, energy, outer, window, counted)
+        return Meeting(matching_of(left, right, self._scales(energy, window)), zeros)
 
     def guess(self, n: Array, low: Array, high: Array) -> tuple[Array, Array]:
         def tried(energy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

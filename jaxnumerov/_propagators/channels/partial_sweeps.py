@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.arrays import Array
 from ..._core.linear import solve, transposed
 from .chain import negatives
 from .links import NODES, Sectors, growing, tables_of, terms_of
@@ -39,13 +40,13 @@ class Route(NamedTuple):
 
 
 class Sweeper:
-    """For one block, whose arrays are NumPy's."""
+    """For one block, whose arrays are NumPy's. Zeros are counted only if they are real."""
 
     def __init__(self, system: System) -> None:
         self.system, (_, _, length, used) = system, system.sectors
         self._weight = used * length**2 / system.kinetic
-        self._mean = np.zeros((len(length), system.channels.size))
-        self._factors: dict[int, np.ndarray] = {}
+        self._mean = np.zeros((len(length), system.channels.size), system.sectors.values.dtype)
+        self._factors: dict[int, Array] = {}
 
     def _tabulate(self, sectors: np.ndarray) -> None:
         system, missing = self.system, [x for x in sectors.tolist() if x not in self._factors]
@@ -58,13 +59,13 @@ class Sweeper:
             self._mean[group] = tables.mean[:, 0]
             self._factors.update(zip(group, tables.factors[:, 0], strict=True))
 
-    def reference(self, sectors: np.ndarray, energy: np.ndarray) -> np.ndarray:
+    def reference(self, sectors: np.ndarray, energy: Array) -> np.ndarray:
         """(…, N) Z, for `sectors` and energies that broadcast."""
         self._tabulate(np.unique(sectors))
         return self._mean[sectors] - (self._weight[sectors] * energy)[..., None]
 
     def sweep(
-        self, route: Route, start: np.ndarray, energy: np.ndarray, edges: int
+        self, route: Route, start: Array, energy: Array, edges: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Y at the last `edges` of the route, and the zeros of det u up to each of those.
 
@@ -77,10 +78,10 @@ class Sweeper:
         # A transposed link crosses its sector the other way, with the parts of u and u′ exchanged.
         value, slope = np.s_[:size], np.s_[size:]
         value, slope = (slope, value) if route.leftward else (value, slope)
-        ratio, first = np.array(start), len(route.sectors) + 1 - edges
-        ratios, pivots = [start] * (first == 0), [start[:0]]
-        steps = route.sectors, route.crossed.sum(1), route.counted.any(1), route.unsound.any(1)
-        for step, (sector, count, counted, unsound) in enumerate(zip(*steps, strict=True)):
+        ratio, first = np.array(start, terms.dtype), len(route.sectors) + 1 - edges
+        ratios, pivots = [] if first else [ratio.copy()], []
+        steps = np.vstack([route.sectors, *(mask.sum(1) for mask in route[2:])]).T.tolist()
+        for step, (sector, count, counted, unsound) in enumerate(steps):
             link = (terms[:, done : (done := done + count)] @ self._factors[sector]).swapaxes(0, 1)
             if unsound:
                 link[route.unsound[step, :count]] = growing(
@@ -91,11 +92,11 @@ class Sweeper:
             both += link[:, value]
             if counted:
                 own = route.counted[step, :count]
-                pivots.append(transposed(link[own, slope, value]) @ both[own, :, value])
+                pivots += [transposed(link[own, slope, value]) @ both[own, :, value]]
             ratio[:count] = solve(both[..., value], both[..., slope])
             if step + 1 >= first:
                 ratios.append(ratio.copy())
         passed = np.zeros((len(route.sectors) + 1, len(energy)), int)
-        if route.counted.any():
+        if pivots:
             passed[1:][route.counted] = negatives(np.concatenate(pivots))
         return np.stack(ratios), passed.cumsum(0)[first:]
