@@ -50,6 +50,9 @@ _TO_RIMS = legendre.legvander(2 * _RIMS - 1, NODES - 1) @ TO_SERIES
 _UNSEEN, _GAIN = POINTS[0] / 3, abs(_TO_RIMS).sum()
 #: The numbers in the series of the sectors that are held at once.
 _HELD = 2**18
+#: A block has emerged from its barrier where an error counts by this much. Up to that many sectors
+#: are judged by the same blocks, which are about so many.
+_EMERGED, _ALIKE, _JUDGED = 1e-2, 128, 6
 #: A sector of tables costs this many of kicks for one energy, and each further energy adds half to
 #: the kicks. At about that `tol`, tables need half as many sectors. Both were measured on rotors of
 #: 4 and 16 channels.
@@ -60,6 +63,9 @@ _LONG, _MANY_BLOCKS = 1000, 40
 #: With no more elements than this in all the blocks' matrices, or than that in all the sectors of
 #: kicks, tables take a fraction of a second.
 _SMALL, _SLIGHT = 200, 30_000
+#: So many radians out, a plain call may cross panels and leave the sectors unchecked. Compiled code
+#: needs them, so their errors count by that factor: a Coulomb tail's add up to five times the plan.
+_REMOTE, _UNVERIFIED = 100.0, 6.0
 #: η_DEPTH(0)
 _LAST_ETA = 1 / np.prod(np.arange(1.0, 2 * DEPTH + 2, 2))
 
@@ -137,7 +143,8 @@ def _errors(
     added = latent * strength * (largest_coupling(w) > NEGLIGIBLE * np.ptp(abs(diagonal_of(w)), -1))
     w = w + added[..., None, None] * (1 - np.eye(channels.size))
     scaled = w * length[..., None, None] ** 2
-    found, kept = np.zeros((3, len(channels.l), len(low))), ~(_most_error(scaled) < harmless(low))
+    found, allowed = np.zeros((3, len(channels.l), len(low))), harmless(low)
+    kept = ~(_most_error(scaled) < allowed) if allowed.any() else allowed == 0
     if not kept.any():
         return found
     w, length, misfit = w[:, kept], length[kept], misfit[kept]
@@ -243,17 +250,37 @@ def _weights(waves: Waves, profile: CoupledProfile) -> np.ndarray:
         return weight
     # A block of high J need be right only where it is not deep in its barrier.
     own = profile.curves[..., 0].T - np.real(needs.energies).max() * profile.strength
-    depth = np.minimum(*depths(profile.widths(), own, needs.open_ends))
-    return np.minimum(weight, np.exp(-np.minimum(depth, 300) * 1.5) * (depth < needs.depth))
+    behind, ahead = depths(profile.widths(), own, needs.open_ends)
+    depth, through = np.minimum(behind, ahead), behind + ahead < needs.tunnelling
+    own = np.exp(-np.minimum(depth, 300) * 1.5) * (depth < needs.depth)
+    return np.minimum(weight, np.maximum(own, through * profile.domain.left.matched))
 
 
 def _in_parts(
-    profile: CoupledProfile, sectors: Sectors, errors: Callable[..., Any], matrices: int
+    profile: CoupledProfile,
+    sectors: Sectors,
+    errors: Callable[..., Any],
+    matrices: int,
+    peak: np.ndarray,
 ) -> np.ndarray:
-    """`errors` holds so many `matrices` for each sector."""
-    step = max(_HELD // (matrices * profile.channels.l.size * profile.channels.size), 1)
-    parts = [slice(i, i + step) for i in range(0, len(sectors.low), step)]
-    return np.dstack([errors(profile, sectors.low[i], sectors.high[i]) for i in parts])
+    """`errors` holds so many `matrices` for each sector, and `peak` is how much they count.
+
+    Of many blocks, those err most that are nearest to their turning points, or else the lowest.
+    The others are given no error.
+    """
+    channels, count = profile.channels, len(sectors.low)
+    order, step = np.argsort(channels.l.min(1)), _HELD // (matrices * channels.size**2)
+    step = max(step if len(order) == 1 else min(step // _JUDGED, _ALIKE), 1)
+    alive = np.reshape(peak, (len(order), count))[order] > _EMERGED
+    highest, parts = np.maximum(alive.sum(0) - 1, 0), []
+    for part in (slice(i, i + step) for i in range(0, count, step)):
+        own = order[max(highest[part].min() - 1, 0) : highest[part].max() + 2]
+        own, some = np.union1d(order[:1], own), copy.copy(profile)
+        some.channels = channels.blocks(own)
+        found = errors(some, sectors.low[part], sectors.high[part])
+        parts.append(np.zeros((len(found), len(order), found.shape[-1])))
+        parts[-1][:, own] = found
+    return np.dstack(parts)
 
 
 def _smooth(sizes: np.ndarray, matters: np.ndarray) -> np.ndarray:
@@ -274,6 +301,8 @@ def _turning(waves: Waves, profile: CoupledProfile, slope: float) -> np.ndarray:
 
 def _for_tables(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> LocalError:
     needs, weight = waves.needs, _weights(waves, profile)
+    remote = (waves.bare.real.min(0) * profile.x**2 < -(_REMOTE**2)) & needs.once
+    weight = weight * np.where(remote, _UNVERIFIED, 1)
     latent, occupied = 0.0 if _is_connected(profile) else _LATENT, profile.channels.size
     if needs.dense:
         occupied = _ADMIXED + (profile.curves.min(0) < energies.max() * profile.strength).sum()
@@ -285,7 +314,7 @@ def _for_tables(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> 
         share = 1e-3 * waves.tol * needs.leeway / np.atleast_2d(peak).max(0)
         harmless = partial(np.interp, xp=sectors.low, fp=needs.dense * np.fmin(share, _COUNTED))
         errors, most, sizes = _in_parts(
-            profile, sectors, partial(own, harmless=harmless), 2 * NODES
+            profile, sectors, partial(own, harmless=harmless), 2 * NODES, peak
         )
         fewest = _smooth(sizes, peak > 1e-3 * waves.tol * needs.leeway)
         if needs.dense:
@@ -302,8 +331,8 @@ def _for_kicks(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> L
     own = partial(_kick_errors, energies=energies)
 
     def error(sectors: Sectors) -> tuple[np.ndarray, np.ndarray]:
-        errors, phase, radians, sizes = _in_parts(profile, sectors, own, 2)
         peak = sectors.largest(weight)
+        errors, phase, radians, sizes = _in_parts(profile, sectors, own, 2, peak)
         fewest = kick_sizes.resolving(phase * peak, radians, goal / len(sectors.low) ** 0.5)
         return (errors * peak).max(0), np.maximum(fewest, _smooth(sizes, peak > 1e-3 * goal)).max(0)
 
