@@ -41,7 +41,7 @@ _SMOOTH, _COUNTED = 0.4, 1e-3
 #: the root of 2^DEPTH·(DEPTH + 1)!/η_DEPTH(0).
 _DIVERGENT = 85.0
 #: A bound state lies in the channels whose curves dip below its energy, and in that many more.
-_ADMIXED = 2
+_ADMIXED = 1
 #: Places just inside the edges, and from a sector's nodes to its polynomial there.
 _RIMS = np.array([1e-6, 1 - 1e-6])
 _TO_RIMS = legendre.legvander(2 * _RIMS - 1, NODES - 1) @ TO_SERIES
@@ -148,7 +148,7 @@ def _errors(
     if not kept.any():
         return found
     w, length, misfit = w[:, kept], length[kept], misfit[kept]
-    rows = np.argsort(np.real(diagonal_of(w)).sum(0))
+    rows = np.argsort(np.real(diagonal_of(w)).mean(0))
     rows = np.delete(rows, np.s_[occupied:-1], -1)
     series = series_of(scaled[:, kept], rows)
     # The terms are largest at the energy where Z is nearest to 0.
@@ -159,9 +159,12 @@ def _errors(
     eta = np.minimum(_LAST_ETA, own ** -(DEPTH + 1.0)) / own
     shares = np.concatenate([eta, eta * own], axis=-1)[..., None]
     value, slope = abs(series.ends[-1])
-    last = (shares * (value * k[..., None, :] + slope)).max(-1) / _OVERSTATED
-    last = np.maximum(*np.split(last, 2, axis=-1))
-    last = np.stack([last[..., :occupied].max(-1), last.max(-1)])
+    last = np.maximum(*np.split(shares * (value * k[..., None, :] + slope), 2, -2)) / _OVERSTATED
+    # Any higher channel holds a share of the state that is about the coupling over its gap.
+    mean = np.real(series.mean)
+    gaps = mean - np.sort(mean)[..., :occupied].max(-1, keepdims=True)
+    held = np.where(gaps > series.size[..., None], series.size[..., None] / gaps, 1)[..., None, :]
+    last = np.stack([(last[..., :occupied, :] * held).max((-1, -2)), last.max((-1, -2))])
     noise = 1e-14 * abs(diagonal_of(w)).max((0, -1)) * abs(length) ** 2
     tail = np.maximum(abs(series.perturbation[-2:]).max((0, -1, -2)) - noise, 0) / _OVERSTATED_TAIL
     unseen = _UNSEEN * np.maximum(misfit / domain.kinetic * abs(length) ** 2 - _GAIN * noise, 0)
