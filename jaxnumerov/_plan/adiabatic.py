@@ -74,7 +74,7 @@ class CoupledProfile(Profile):
         def curves(r: np.ndarray, values: np.ndarray) -> np.ndarray:
             channels, kinetic, values = self.channels, self.whole.kinetic, np.nan_to_num(values)
             r, v = r[:, None, None], channels.diagonal(values) / kinetic
-            own = np.real(v) + channels.thresholds / kinetic + channels.l * (channels.l + 1) / r**2
+            own = np.real(v + channels.thresholds / kinetic + channels.l * (channels.l + 1) / r**2)
             sizes = abs(channels.potential(values / kinetic))
             diagonal_of(sizes)[...] = 0
             coupling, found = sizes.max((-1, -2)) + 0 * own[..., 0], np.sort(own)

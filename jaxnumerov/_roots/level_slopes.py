@@ -13,7 +13,6 @@ import numpy as np
 
 from .._boundaries.ends.outside import Outside
 from .._core.arrays import Array, T, record
-from .._core.derivatives import has_duals
 from .._core.duals import Dual, change_of, value_of
 from .._core.linear import diagonal
 from .._plan.needs import DEEP
@@ -65,7 +64,7 @@ class DualSamples(Samples):
     """Samples that may hold dual numbers."""
 
     def system(self) -> Any:
-        if not has_duals(self):
+        if Dual not in map(type, jax.tree.leaves(self)):
             return super().system()
         samples = Samples(**vars(self))
         return Moving(*(jax.tree.map(f, samples).system() for f in (value_of, _stepped)))
