@@ -15,7 +15,7 @@ from .._boundaries.probes import depths
 from .._core.arrays import EPS, Array, Value, xp
 from .._core.control import fori_loop, stop_gradient
 from .._core.linear import diagonal, diagonal_of, eigensystem, eigenvalues, solve, symmetric
-from .._core.roots import Trial, implicit
+from .._core.roots import CLIFF, Trial, implicit
 from .._core.status import Status, first, flag
 from .._equation import wkb
 from .._equation.elements import equation_at, largest_coupling
@@ -48,6 +48,8 @@ _HALVINGS = 24
 _KINETIC = 0.3
 #: The radians over which the slope of the phase at a level is taken, far above their round-off.
 _NUDGE = 1e-6
+#: The last trial is within CLIFF of its root. An angle ten times as far is no partner's.
+_SINGLE = 10 * CLIFF
 
 
 class Sweeps(NamedTuple):
@@ -134,6 +136,9 @@ class Match(NamedTuple):
 
 class ChannelSpectrum(Spectrum):
     """Levels within `split` in M count as degenerate. Only a `judged` level has its shifts."""
+
+    #: A trial also gives the gap from its angle to the nearest other.
+    extras = 1
 
     def __init__(self, system: System, judged: bool = False, split: float = DEGENERATE) -> None:
         self.system, self.judged, self.split = system, judged, split
@@ -253,7 +258,8 @@ class ChannelSpectrum(Spectrum):
         # An angle that hardly moves with the energy is no sign of a root, however small it is.
         slope = abs(before - angle) / step
         turn = xp.clip(slope * spread, 1e-6, 1)
-        return Trial(-(angle + np.pi * turns) / turn, slope / turn)
+        gap = xp.where(chosen, np.inf, abs(angles[0] - angle[:, None])).min(-1)
+        return Trial(-(angle + np.pi * turns) / turn, slope / turn, (gap,))
 
     def counts(self, energies: Array, margin: Value) -> Array:
         """Every edge gives a count. The majority decides, so it owes nothing to any one match."""
@@ -288,8 +294,10 @@ class ChannelSpectrum(Spectrum):
         level = level._replace(status=status, scale=xp.maximum(level.scale, kinetic))
         if not self.judged:
             return level
+        if not (reaching := self._reaches_end(level.energy)) and (last.extras[0] > _SINGLE).all():
+            return level
         energy, energies, change = level.energy, level.energy[None], 0.0
-        if reaching := self._reaches_end(energy):
+        if reaching:
             # The last trial may have met at another edge, where the angle has another slope.
             lower = energy - _NUDGE / last.slope - 64 * EPS * abs(energy)
             energies = xp.stack([energy, lower, energy, energy])

@@ -22,7 +22,7 @@ from .spectrum import Level, locate
 
 #: Over d e-folds of a barrier, a wrong start fades to exp(-2d) in the phase. A judged search lets
 #: it fade to this share of its precision. Its check goes on to round-off, and so measures the rest.
-_FADED = 0.01
+_FADED = 0.1
 #: The energies of one sweep hold about this many numbers, which is 16 MB for each array.
 _HELD = 2**21
 #: The functions of Z and their intermediates take about this many numbers for each channel.
@@ -53,7 +53,7 @@ class WellSpectrum(ChannelSpectrum):
         self._sweeper, self._rtol = Sweeper(system), float(rtol)
         self._depth = -0.5 * np.log(max(_FADED * self._rtol * judged, EPS))
         self._lowest = np.asarray(self.curves[..., 0].min(1))
-        #: The energy, the phase and the slope of each level's last trial.
+        #: The energy and the results of each level's last trial.
         self._last: np.ndarray | None = None
         # By Hardy's inequality, a well holds no state below its floor even with Langer's term.
         wells = np.reshape(self.curves + self.langer[..., None], (self.r.size, -1))
@@ -157,13 +157,15 @@ class WellSpectrum(ChannelSpectrum):
 
     def trial(self, n: Array, energy: Array, step: Array, spread: Array) -> Trial:
         """The iteration asks again for the levels that it is done with, and those are not swept."""
-        last = np.full((3, len(n)), np.nan) if self._last is None else self._last.copy()
+        last = (
+            np.full((3 + self.extras, len(n)), np.nan) if self._last is None else self._last.copy()
+        )
         going = (energy != last[0]) & ~(abs(last[1]) <= self._rtol)
         if going.any():
             new = super().trial(n[going], energy[going], step[going], spread[going])
-            last[:, going] = energy[going], new.value, new.slope
+            last[:, going] = energy[going], new.value, new.slope, *new.extras
         self._last = last
-        return Trial(last[1], last[2])
+        return Trial(last[1], last[2], tuple(last[3:]))
 
     def _reaches_end(self, energy: Array) -> bool:
         highest, exposed = energy.max(keepdims=True), self.system.channels.coulomb is not None

@@ -116,8 +116,11 @@ def series_of(w: Array, rows: np.ndarray | None = None) -> Series:
     for m in range(1, DEPTH + 1):
         mean_of, from_c = _recurrence(m)
         parts = _applied(from_c, c)
-        ends.append(parts[-2:])
-        c = _applied(mean_of, parts[:NODES] @ change + gaps * parts[:NODES]) - parts[NODES:-2]
+        ends.append(parts[-2:].copy())
+        side = parts[:NODES] @ change
+        side += gaps * parts[:NODES]
+        c = _applied(mean_of, side)
+        c -= parts[NODES:-2]
     ends.append(_applied(_AT_END, c))
     return Series(mean, ends, perturbation, extent)
 

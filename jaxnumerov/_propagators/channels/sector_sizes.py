@@ -138,10 +138,13 @@ def _errors(
     w, strength = equation_at(channels, domain.kinetic, r, values)
     change = profile.change((low + (high - low) * POINTS[:, None]).ravel()) / profile.length**2
     change = change.reshape(*r.shape, 1)
-    w, strength = w + change[..., None, None] * channels.generic_matrices(), strength + abs(change)
-    # Channels that have come apart stay so.
-    added = latent * strength * (largest_coupling(w) > NEGLIGIBLE * np.ptp(abs(diagonal_of(w)), -1))
-    w = w + added[..., None, None] * (1 - np.eye(channels.size))
+    if change.any():
+        w = w + change[..., None, None] * channels.generic_matrices()
+    if latent:
+        # Channels that have come apart stay so.
+        coupled = largest_coupling(w) > NEGLIGIBLE * np.ptp(abs(diagonal_of(w)), -1)
+        added = latent * (strength + abs(change)) * coupled
+        w = w + added[..., None, None] * (1 - np.eye(channels.size))
     scaled = w * length[..., None, None] ** 2
     found, allowed = np.zeros((3, len(channels.l), len(low))), harmless(low)
     kept = ~(_most_error(scaled) < allowed) if allowed.any() else allowed == 0
