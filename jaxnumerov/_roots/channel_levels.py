@@ -5,7 +5,6 @@ level n is where one particular eigenvalue falls through 0, also if others do at
 M is diagonalised at one edge only: where it is nearest to singular, and so the state is large.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -159,13 +158,13 @@ class ChannelSpectrum(Spectrum):
         outside = fixed.outside(np.zeros(1), bound=True)
         threshold = (Decaying(outside.site).threshold() - outside.energy).min()
         self.threshold = threshold - 16 * EPS * abs(threshold)
+        self._tabulate()
 
     def _adiabatic(self, w: Array) -> Array:
         return eigenvalues(w)
 
-    @cached_property
-    def tables(self) -> Tables:
-        return self.system.tables()
+    def _tabulate(self) -> None:
+        self.tables = self.system.tables()
 
     def _steep(self, energy: Array) -> Array:
         """(sectors, energies) where a channel that matters outgrows the cap on the links."""

@@ -50,7 +50,7 @@ class WellSpectrum(ChannelSpectrum):
     ) -> None:
         self._highest = highest
         super().__init__(system, judged, split)
-        self._sweeper, self._rtol = Sweeper(system), float(rtol)
+        self._rtol = float(rtol)
         self._depth = -0.5 * np.log(max(_FADED * self._rtol * judged, EPS))
         self._lowest = np.asarray(self.curves[..., 0].min(1))
         #: The energy and the results of each level's last trial.
@@ -73,6 +73,9 @@ class WellSpectrum(ChannelSpectrum):
         exact = ~(curves[..., 0] > self._highest)
         curves[exact] = eigenvalues(w[exact])
         return curves
+
+    def _tabulate(self) -> None:
+        self._sweeper = Sweeper(self.system)
 
     def _window(self, energy: Array) -> tuple[int, int]:
         """The first and the last edge to meet at. There are three or more, for a majority."""
