@@ -248,7 +248,8 @@ class ChannelSpectrum(Spectrum):
         return below, above - low
 
     def stop(self, n: Array, rtol: Value) -> Stop:
-        return Stop(atol=rtol)
+        # Where two eigenvalues cross, the phase has a kink, so no step is taken on trust.
+        return Stop(atol=rtol, smooth=False)
 
     def trial(self, n: Array, energy: Array, step: Array, spread: Array) -> Trial:
         """The angle is -arctan of the level's eigenvalue, and beyond ±π/2 that of the next turn."""
