@@ -12,23 +12,28 @@ import numpy as np
 
 from .._boundaries.domain import Domain
 from .._boundaries.mapped import functions_of
-from .._core.arrays import Array, xp
+from .._core.arrays import Array, in_jax, staging, xp
 from .._core.control import stop_gradient
 from .._core.linear import diagonal_of
 from .._core.roots import implicit
 from .._core.status import VISIBLE, Status, flag
+from .._driver.batching import Load
 from .._driver.channel_observable import CoupledObservable
-from .._driver.observable import Accuracy, Given, Observable, Outcome
+from .._driver.observable import Accuracy, Given, Observable, Outcome, Values
 from .._driver.sampling import System
 from .._equation import evaluate
 from .._equation.elements import values_at
 from .._equation.waves import PartialWave
 from .._plan.adiabatic import CoupledProfile
+from .._plan.grid import Grid
 from .._plan.needs import Needs
 from .._plan.profile import Profile
+from .._propagators.base import Method, Resolution
 from .._roots.channel_levels import DEGENERATE, ChannelSpectrum, level_energy
+from .._roots.level_slopes import DualSamples, Moving, moved_level
 from .._roots.levels import Box, BoxSpectrum
 from .._roots.spectrum import Level, Spectrum, count, locate
+from .._roots.well_levels import WellSpectrum, channel_level
 
 #: The check of a level may stop this many times further from its root than the first search.
 _CHECK_LEEWAY = 12.0
@@ -39,6 +44,9 @@ _LEAST_SPLIT = 1e-11
 #: Coupled channels choose their start at an origin before the levels are known, for a wave of this
 #: many radians in the interval. That is about the most that the sectors of a search can hold.
 _RADIANS = 1e3
+#: Coupled levels are searched together in NumPy until a matrix at every edge would make this many
+#: numbers, or 128 MB. They hold about ten such, but only at the edges between their wells.
+_SHARED = 2**24
 
 
 class Energy(NamedTuple):
@@ -81,12 +89,13 @@ class Count(Observable[Array, Number]):
     bound = counts = True
 
     @abstractmethod
-    def spectrum(self, system: Any, wave: PartialWave) -> Spectrum: ...
+    def spectrum(self, system: Any, wave: PartialWave, below: Array, rtol: Array) -> Spectrum: ...
 
     def evaluate(
         self, system: Any, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
     ) -> Outcome[Number]:
-        states, status = count(self.spectrum(stop_gradient(system), wave), given)
+        spectrum = self.spectrum(stop_gradient(system), wave, given, accuracy.rtol)
+        states, status = count(spectrum, given)
         return Outcome(Number(1.0 * states), Number(1.0), status)
 
 
@@ -164,7 +173,7 @@ class BoxCount(Count):
         energies = np.minimum(given, _threshold(profile))
         return Needs(energies, wave.orders(), self.ends_of(profile.domain))
 
-    def spectrum(self, system: System, wave: PartialWave) -> Spectrum:
+    def spectrum(self, system: System, wave: PartialWave, below: Array, rtol: Array) -> Spectrum:
         return BoxSpectrum(lambda copies: _box(system, wave.tiled(copies)), False)
 
 
@@ -175,8 +184,22 @@ def _lowest_threshold(profile: CoupledProfile) -> float:
 
 
 @dataclass(frozen=True)
-class ChannelLevels(Levels[Array], CoupledObservable[Array, Energy]):
-    stores = bound = True
+class _OfChannels(CoupledObservable[Array, Values]):
+    stores = True
+
+    def load(self, domain: Domain, grid: Grid, refinement: int) -> Load:
+        """NumPy stores no links, and so more elements can share one set of tables."""
+        load = super().load(domain, grid, refinement)
+        if domain.traced or staging():
+            return load
+        assert domain.channels is not None
+        numbers = domain.channels.size**2 * refinement * grid.steps
+        return load._replace(width=max(_SHARED // numbers, 1))
+
+
+@dataclass(frozen=True)
+class ChannelLevels(Levels[Array], _OfChannels[Energy]):
+    bound = duals = True
 
     @property
     def _split(self) -> float:
@@ -187,6 +210,11 @@ class ChannelLevels(Levels[Array], CoupledObservable[Array, Energy]):
         low, high = domain.core()
         fastest = domain.kinetic * (_RADIANS / (high - low)) ** 2 / self.share
         return np.asarray(domain.channels.thresholds.min() + fastest).reshape(1)
+
+    def sample(
+        self, domain: Domain, grid: Grid, method: Method, wave: PartialWave, resolution: Resolution
+    ) -> Any:
+        return DualSamples(**vars(super().sample(domain, grid, method, wave, resolution)))
 
     def needs(self, profile: Any, wave: PartialWave, given: Array) -> Needs:
         n, top = np.asarray(given), _lowest_threshold(profile)
@@ -208,22 +236,24 @@ class ChannelLevels(Levels[Array], CoupledObservable[Array, Energy]):
         accuracy: Accuracy,
         judged: bool,
     ) -> Level:
-        spectrum, rtol = ChannelSpectrum(system, judged, self._split), self.share * accuracy.rtol
-        return locate(spectrum, given, near, rtol, accuracy.tol if judged else None)
+        rtol, tol = self.share * accuracy.rtol, accuracy.tol if judged else None
+        return channel_level(system, given, near, rtol, tol, self._split)
 
     def energy_of(self, system: Any, wave: PartialWave, given: Array, level: Level) -> Array:
+        if isinstance(system, Moving):
+            return moved_level(system, given, level, self._split)
         return level_energy(system, given, level, self._split)
 
 
 @dataclass(frozen=True)
-class ChannelCount(Count, CoupledObservable[Array, Number]):
-    stores = True
-
+class ChannelCount(Count, _OfChannels[Number]):
     def typical(self, domain: Domain, given: Any) -> np.ndarray:
         return ChannelLevels().typical(domain, given)
 
     def needs(self, profile: Any, wave: PartialWave, given: Array) -> Needs:
         return Needs(np.minimum(given, _lowest_threshold(profile)), np.zeros(1), (), dense=True)
 
-    def spectrum(self, system: Any, wave: PartialWave) -> Spectrum:
-        return ChannelSpectrum(system)
+    def spectrum(self, system: Any, wave: PartialWave, below: Array, rtol: Array) -> Spectrum:
+        if in_jax(system, below, rtol):
+            return ChannelSpectrum(system)
+        return WellSpectrum(system, below.max(), judged=True, rtol=rtol)

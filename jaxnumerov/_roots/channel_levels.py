@@ -14,11 +14,20 @@ from .._boundaries.probes import depths
 from .._core.arrays import EPS, Array, Value, xp
 from .._core.control import fori_loop, stop_gradient
 from .._core.linear import diagonal, diagonal_of, eigensystem, eigenvalues, solve, symmetric
-from .._core.roots import Trial, implicit
+from .._core.roots import CLIFF, Trial, implicit
 from .._core.status import Status, first, flag
+from .._equation import wkb
 from .._equation.elements import equation_at, largest_coupling
 from .._propagators.channels import chain
-from .._propagators.channels.links import NEGLIGIBLE, STEEPEST, Tables, capped, links_of, mirrored
+from .._propagators.channels.links import (
+    NEGLIGIBLE,
+    STEEPEST,
+    Tables,
+    capped,
+    growing,
+    links_of,
+    mirrored,
+)
 from .._propagators.channels.system import System
 from .spectrum import Level, Spectrum, Stop
 
@@ -36,6 +45,10 @@ _BURIED = 12.0
 _HALVINGS = 24
 #: A state's kinetic energy is taken as this over the slope of its phase. A ground state has ½.
 _KINETIC = 0.3
+#: The radians over which the slope of the phase at a level is taken, far above their round-off.
+_NUDGE = 1e-6
+#: The last trial is within CLIFF of its root. An angle ten times as far is no partner's.
+_SINGLE = 10 * CLIFF
 
 
 class Sweeps(NamedTuple):
@@ -49,17 +62,21 @@ class Sweeps(NamedTuple):
     scale: Array
 
     def matching(self) -> Array:
-        return symmetric(self.left + self.right) * self.scale[..., None] * self.scale[..., None, :]
+        return matching_of(self.left, self.right, self.scale)
 
 
-def _scales(system: System, tables: Tables, energy: Array) -> Array:
-    (r, _, length, _), (mean, weight, _), energy = stop_gradient((system.sectors, tables, energy))
-    least = abs(length) / (abs(r[:, -1] - r[0, 0]) + 0.01 * abs(length))
-    z = mean[:, None] - weight[..., None] * energy[:, None]
+def matching_of(left: Array, right: Array, scale: Array) -> Array:
+    return symmetric(left + right) * scale[..., None] * scale[..., None, :]
+
+
+def scales(system: System, z: Array, sectors: slice | np.ndarray = np.s_[:]) -> Array:
+    """Those at the left edges of the `sectors`, whose Z is (sectors, energies, N)."""
+    (r, _, length, _), z = stop_gradient((system.sectors, z))
+    length = abs(length[sectors])
+    least = length / (abs(r[sectors, -1] - r[0, 0]) + 0.01 * length)
     # In a core the links cap the growth, and so u′/u. Against the true k, M would seem singular.
     square = abs(capped(z)) + (least**2)[:, None, None]
-    scale = xp.sqrt(abs(length)[:, None, None] / xp.sqrt(square))
-    return xp.concatenate([scale, scale[-1:]])
+    return xp.sqrt(length[:, None, None] / xp.sqrt(square))
 
 
 def swept(
@@ -69,7 +86,8 @@ def swept(
     links = links_of(tables, energy) if links is None else links
     ways = xp.stack([links, mirrored(links)[::-1]], axis=1)
     ratios = chain.at_edges(ways, xp.stack([system.start(energy)[0][0], -outer]))
-    return Sweeps(links, ratios[:, 0], ratios[::-1, 1], _scales(system, tables, energy))
+    scale = scales(system, tables.mean[:, None] - tables.weight[..., None] * energy[:, None])
+    return Sweeps(links, ratios[:, 0], ratios[::-1, 1], xp.concatenate([scale, scale[-1:]]))
 
 
 def at_edge(x: Array, edge: Array) -> Array:
@@ -82,6 +100,14 @@ def _matching_point(matching: Array) -> Array:
     probes = np.sin(np.arange(1.0, matching.shape[-1] + 1)[:, None] ** 2 * [1.0, 1.7])
     sizes = abs(solve(matching, xp.zeros_like(matching[..., :1]) + probes)).sum((-1, -2))
     return xp.argmax(sizes, axis=0)
+
+
+class Meeting(NamedTuple):
+    """The two sides at the edges where they may be joined, which are on the first axis."""
+
+    #: (edges, energies, N, N) M, and (edges, energies) the zeros of det u on both sides.
+    matching: Array
+    zeros: Array
 
 
 class Match(NamedTuple):
@@ -110,15 +136,18 @@ class Match(NamedTuple):
 class ChannelSpectrum(Spectrum):
     """Levels within `split` in M count as degenerate. Only a `judged` level has its shifts."""
 
+    #: A trial also gives the gap from its angle to the nearest other.
+    extras = 1
+
     def __init__(self, system: System, judged: bool = False, split: float = DEGENERATE) -> None:
-        self.system, self.tables, self.judged, self.split = system, system.tables(), judged, split
+        self.system, self.judged, self.split = system, judged, split
         fixed = stop_gradient(system)
         (r, values, self.length, _), self.kinetic = fixed.sectors, fixed.kinetic
         self.r = r[:, _CURVE_NODES]
         w = equation_at(fixed.channels, self.kinetic, self.r, values[:, _CURVE_NODES])[0]
         w = w[:, :, 0] * self.kinetic
         #: (sectors, nodes, N) the adiabatic curves, as energies.
-        self.curves = eigenvalues(w)
+        self.curves = self._adiabatic(w)
         lowest = self.curves[..., 0]
         #: In each sector, the highest curve that the lowest is coupled to.
         coupled = lowest + largest_coupling(w) / NEGLIGIBLE
@@ -129,37 +158,71 @@ class ChannelSpectrum(Spectrum):
         outside = fixed.outside(np.zeros(1), bound=True)
         threshold = (Decaying(outside.site).threshold() - outside.energy).min()
         self.threshold = threshold - 16 * EPS * abs(threshold)
+        self._tabulate()
 
-    def _links(self, energy: Array) -> Array:
+    def _adiabatic(self, w: Array) -> Array:
+        return eigenvalues(w)
+
+    def _tabulate(self) -> None:
+        self.tables = self.system.tables()
+
+    def _steep(self, energy: Array) -> Array:
+        """(sectors, energies) where a channel that matters outgrows the cap on the links."""
+        return self.top[:, None] - energy > (self.kinetic * (STEEPEST / self.length) ** 2)[:, None]
+
+    def _unsound(self, energy: Array) -> Array:
         """Deep in a barrier, a sector may be so long that the series of its link diverges.
 
         That link would make up zeros. A solution need only grow there, and so it is made to.
         """
-        excess, h = (self.curves[..., 0].ravel() - stop_gradient(energy)[:, None]), self.length
+        excess = self.curves[..., 0].ravel() - stop_gradient(energy)[:, None]
         depth = xp.minimum(*depths(xp.diff(self.r.ravel()), excess / self.kinetic, ()))
-        buried = depth.reshape(len(energy), len(h), -1).min(-1).T > _BURIED
-        steep = self.top[:, None] - energy > (self.kinetic * (STEEPEST / h) ** 2)[:, None]
-        unit, rate = np.eye(self.curves.shape[-1]), (STEEPEST / h)[:, None, None, None]
-        growing = np.cosh(STEEPEST) * np.kron(np.eye(2), unit) + np.sinh(STEEPEST) * (
-            np.kron(np.eye(2, k=1), unit) * rate + np.kron(np.eye(2, k=-1), unit) / rate
-        )
-        return xp.where((buried & steep)[..., None, None], growing, links_of(self.tables, energy))
+        buried = depth.reshape(len(energy), len(self.length), -1).min(-1).T > _BURIED
+        return buried & self._steep(energy)
 
-    def _swept(self, energy: Array) -> Sweeps:
-        outer = diagonal(self.system.outside(energy, bound=True).decaying()[0])
-        return swept(self.system, self.tables, energy, outer, self._links(energy))
+    def _outer(self, energy: Array) -> Array:
+        return diagonal(self.system.outside(energy, bound=True).decaying()[0])
+
+    def _swept(self, energy: Array, change: Value = 0.0) -> Sweeps:
+        links = xp.where(
+            self._unsound(energy)[..., None, None],
+            growing(self.length, self.system.channels.size)[:, None],
+            links_of(self.tables, energy),
+        )
+        return swept(self.system, self.tables, energy, self._outer(energy) + change, links)
+
+    def _zeros_beyond(self, energy: Array) -> Value:
+        """Those of det u beyond r_max, which only a charge can make."""
+        if self.system.channels.coulomb is None:
+            return 0
+        outside = stop_gradient(self.system).outside(energy, bound=True)
+        beyond = Decaying(outside.site).state(outside.wave, outside.energy).zeros
+        assert beyond is not None
+        return beyond.reshape(outside.shape)[0].sum(-1)
 
     def _zeros(self, sweeps: Sweeps, energy: Array) -> Array:
         """(edges, energies) those of det u on both sides of each edge."""
         links, left, right, _ = sweeps
-        zeros = chain.zeros_passed(links, left)
-        zeros = zeros + chain.zeros_passed(mirrored(links)[::-1], right[::-1])[::-1]
-        if self.system.channels.coulomb is None:
-            return zeros
-        outside = stop_gradient(self.system).outside(energy, bound=True)
-        beyond = Decaying(outside.site).state(outside.wave, outside.energy).zeros
-        assert beyond is not None
-        return zeros + beyond.reshape(outside.shape)[0].sum(-1)
+        zeros = chain.zeros_passed(links, left) + self._zeros_beyond(energy)
+        return zeros + chain.zeros_passed(mirrored(links)[::-1], right[::-1])[::-1]
+
+    def _meeting(self, energy: Array, counted: int, change: Value = 0.0) -> Meeting:
+        """Only the first `counted` energies have zeros. `change` is added to u′/u at r_max."""
+        sweeps = self._swept(energy, change)
+        own = Sweeps(*(x[:, :counted] for x in sweeps))
+        return Meeting(sweeps.matching(), self._zeros(own, energy[:counted]))
+
+    def _angles(self, n: Array, energies: Array, change: Value = 0.0) -> tuple[Array, Array, Array]:
+        """For (copies, elements) `energies`, which are all joined where the first copy is.
+
+        The results are the arctangents of M's eigenvalues, a mask for that of level `n`, and the
+        whole turns that the first copy has yet to make.
+        """
+        matching, zeros = self._meeting(energies.ravel(), len(n), change)
+        edge = _matching_point(matching[:, : len(n)])
+        angles = xp.arctan(eigenvalues(at_edge(matching, xp.tile(edge, len(energies)))))
+        turns, index = xp.divmod(n - at_edge(zeros, edge), size := angles.shape[-1])
+        return angles.reshape(*energies.shape, size), np.arange(size) == index[:, None], turns
 
     def level_range(self, n: Array) -> tuple[Value, Value]:
         outside = self.system.outside(xp.zeros_like(n), bound=True)
@@ -173,37 +236,34 @@ class ChannelSpectrum(Spectrum):
 
     def guess(self, n: Array, low: Array, high: Array) -> tuple[Array, Array]:
         curves = (self.curves + self.langer[..., None])[:, len(_CURVE_NODES) // 2]
+        widths = self.length / xp.sqrt(self.kinetic)
 
         def halve(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (pair[0] + pair[1]) / 2
-            speeds = xp.sqrt(xp.maximum(middle[:, None, None] - curves, 0) / self.kinetic)
-            below = xp.floor(self.length @ speeds / np.pi + 0.5).sum(-1) <= n
+            actions = wkb.action(widths, middle[:, None, None] - curves)
+            below = xp.floor(actions / np.pi + 0.5).sum(-1) <= n
             return xp.where(below, middle, pair[0]), xp.where(below, pair[1], middle)
 
         below, above = fori_loop(0, _HALVINGS, halve, (low, high))
         return below, above - low
 
     def stop(self, n: Array, rtol: Value) -> Stop:
-        return Stop(atol=rtol)
+        # Where two eigenvalues cross, the phase has a kink, so no step is taken on trust.
+        return Stop(atol=rtol, smooth=False)
 
     def trial(self, n: Array, energy: Array, step: Array, spread: Array) -> Trial:
         """The angle is -arctan of the level's eigenvalue, and beyond ±π/2 that of the next turn."""
-        sweeps, size = self._swept(xp.concatenate([energy, energy - step])), len(n)
-        matching, own = sweeps.matching(), Sweeps(*(x[:, :size] for x in sweeps))
-        edge = _matching_point(matching[:, :size])
-        angles = xp.arctan(eigenvalues(at_edge(matching, xp.tile(edge, 2))))
-        turns, index = xp.divmod(n - at_edge(self._zeros(own, energy), edge), angles.shape[-1])
-        chosen = np.arange(angles.shape[-1]) == index[:, None]
-        angle, before = (angles.reshape(2, size, -1) * chosen).sum(-1)
+        angles, chosen, turns = self._angles(n, xp.stack([energy, energy - step]))
+        angle, before = (angles * chosen).sum(-1)
         # An angle that hardly moves with the energy is no sign of a root, however small it is.
         slope = abs(before - angle) / step
         turn = xp.clip(slope * spread, 1e-6, 1)
-        return Trial(-(angle + np.pi * turns) / turn, slope / turn)
+        gap = xp.where(chosen, np.inf, abs(angles[0] - angle[:, None])).min(-1)
+        return Trial(-(angle + np.pi * turns) / turn, slope / turn, (gap,))
 
     def counts(self, energies: Array, margin: Value) -> Array:
         """Every edge gives a count. The majority decides, so it owes nothing to any one match."""
-        sweeps = self._swept(energies.ravel())
-        matching, zeros = sweeps.matching(), self._zeros(sweeps, energies.ravel())
+        matching, zeros = self._meeting(energies.ravel(), energies.size)
         majority = xp.sort(zeros + chain.negatives(matching), axis=0)[len(zeros) // 2]
         # The margin is one in phase only where the state is large.
         edge, margin = _matching_point(matching), (margin + xp.zeros_like(energies)).ravel()
@@ -213,16 +273,19 @@ class ChannelSpectrum(Spectrum):
 
     def match(self, n: Array, energy: Array) -> Match:
         """At level `n`. Only the sweeps have derivatives."""
-        sweeps, size = self._swept(energy), self.curves.shape[-1]
-        fixed, energy = stop_gradient((sweeps, energy))
-        edge = _matching_point(matching := fixed.matching())
+        fixed, fixed_energy = stop_gradient((sweeps := self._swept(energy), energy))
+        meeting = Meeting(fixed.matching(), self._zeros(fixed, fixed_energy))
+        return Match(sweeps, *self._null_space(n, meeting))
+
+    def _null_space(self, n: Array, meeting: Meeting) -> tuple[Array, Array, Array]:
+        """The edge, the vector and the projector of a `Match`."""
+        edge, size = _matching_point(meeting.matching), self.system.channels.size
         tilt = _TILT * self.split * np.diag(np.linspace(0, 1, size))
-        values, vectors = eigensystem(at_edge(matching, edge) + tilt)
-        index = xp.clip(n - at_edge(self._zeros(fixed, energy), edge), 0, size - 1)
-        own = np.arange(size) == index[:, None]
+        values, vectors = eigensystem(at_edge(meeting.matching, edge) + tilt)
+        own = np.arange(size) == xp.clip(n - at_edge(meeting.zeros, edge), 0, size - 1)[:, None]
         close = abs(values - (values * own).sum(-1, keepdims=True)) < self.split
         projector = (vectors * close[:, None]) @ vectors.swapaxes(1, 2)
-        return Match(sweeps, edge, (vectors * own[:, None]).sum(-1), projector)
+        return edge, (vectors * own[:, None]).sum(-1), projector
 
     def described(self, n: Array, level: Level, last: Trial) -> Level:
         kinetic = xp.minimum(_KINETIC / last.slope, abs(level.energy - self.bottom))
@@ -231,14 +294,28 @@ class ChannelSpectrum(Spectrum):
         level = level._replace(status=status, scale=xp.maximum(level.scale, kinetic))
         if not self.judged:
             return level
-        match = self.match(n, level.energy)
-        u, changes = match.solution()[0][-1], _beyond(self.system, level.energy)
-        shift, uncoupling = abs(xp.einsum("ei,seik,ek->se", u, changes, u)) / last.slope
-        return level._replace(
-            partner=1.0 * (diagonal_of(match.projector).sum(-1) > 1.5),
-            shift=shift / level.scale,
-            uncoupling=uncoupling / level.scale,
-        )
+        if not (reaching := self._reaches_end(level.energy)) and (last.extras[0] > _SINGLE).all():
+            return level
+        energy, energies, change = level.energy, level.energy[None], 0.0
+        if reaching:
+            # The last trial may have met at another edge, where the angle has another slope.
+            lower = energy - _NUDGE / last.slope - 64 * EPS * abs(energy)
+            energies = xp.stack([energy, lower, energy, energy])
+            change = xp.concatenate([0 * (beyond := _beyond(self.system, energy)), beyond])
+            change = change.reshape(-1, *change.shape[2:])
+        angles, chosen, _ = self._angles(n, energies, change)
+        angle = (angles * chosen).sum(-1)
+        close = abs(angles[0] - angle[0][:, None]) < self.split
+        level = level._replace(partner=1.0 * (close.sum(-1) > 1))
+        if not reaching:
+            return level
+        turned = abs(angle - angle[0])
+        shifts = turned[2:] / xp.maximum(turned[1], EPS) * (energy - energies[1]) / level.scale
+        return level._replace(shift=shifts[0], uncoupling=shifts[1])
+
+    def _reaches_end(self, energy: Array) -> bool:
+        """Whether what lies beyond r_max might move any of these levels."""
+        return True
 
 
 def _beyond(system: System, energy: Array) -> Array:

@@ -92,8 +92,8 @@ class Series(NamedTuple):
     size: Array
 
 
-def series_of(w: Array) -> Series:
-    """`w` is (NODES, …, N, N)."""
+def series_of(w: Array, rows: np.ndarray | None = None) -> Series:
+    """`w` is (NODES, …, N, N). With (…, R) `rows`, only the solutions of those channels."""
     size, strength = w.shape[-1], largest_coupling(w).max(0)
     mean = _applied(TO_SERIES[:1], diagonal_of(w))[0]
     gaps = mean[..., None, :] - mean[..., None]
@@ -104,17 +104,23 @@ def series_of(w: Array) -> Series:
     change = xp.where(rough[..., None, None], 0, change)
     # Without the steps through which it could act, a wide gap would still overflow.
     gaps = xp.where(apart | rough[..., None, None], 0, gaps)
-    gaps, perturbation = xp.concatenate([gaps, gaps], axis=-2), _applied(TO_SERIES, change)
-    unit = np.eye(size) * (np.arange(NODES) == 0).reshape(-1, *[1] * (w.ndim - 1))
-    c = xp.concatenate(
-        [_applied(_HALF_INTEGRAL, perturbation), unit + xp.zeros_like(change)], axis=-2
-    )
+    perturbation = own = _applied(TO_SERIES, change)
+    unit = np.eye(size)
+    if rows is not None:
+        unit, gaps = unit[rows], xp.take_along_axis(gaps, rows[..., None], -2)
+        own = xp.take_along_axis(own, rows[None, ..., None], -2)
+    unit = unit * (np.arange(NODES) == 0).reshape(-1, *[1] * (w.ndim - 1))
+    gaps = xp.concatenate([gaps, gaps], axis=-2)
+    c = xp.concatenate([_applied(_HALF_INTEGRAL, own), unit + xp.zeros_like(own)], axis=-2)
     ends = []
     for m in range(1, DEPTH + 1):
         mean_of, from_c = _recurrence(m)
         parts = _applied(from_c, c)
-        ends.append(parts[-2:])
-        c = _applied(mean_of, parts[:NODES] @ change + gaps * parts[:NODES]) - parts[NODES:-2]
+        ends.append(parts[-2:].copy())
+        side = parts[:NODES] @ change
+        side += gaps * parts[:NODES]
+        c = _applied(mean_of, side)
+        c -= parts[NODES:-2]
     ends.append(_applied(_AT_END, c))
     return Series(mean, ends, perturbation, extent)
 
@@ -140,12 +146,24 @@ def capped(z: Array) -> Array:
     return xp.where(steep > STEEPEST**2, STEEPEST**2, z)
 
 
+def terms_of(z: Array) -> Array:
+    """On a new last axis, the functions of Z that the `factors` of the tables multiply."""
+    eta = etas(DEPTH + 2, True, z := capped(z))
+    return xp.stack([*eta, z * eta[1]], axis=-1)
+
+
 def links_of(tables: Tables, energy: Array) -> Array:
     """(…, energies, 2N, 2N) the links, which multiply a row (u, u′) from the right."""
-    z = capped(tables.mean[..., None] - tables.weight[..., None] * energy)
-    eta = etas(DEPTH + 2, True, z)
-    eta = xp.stack([*eta, z * eta[1]], axis=-1)
+    eta = terms_of(tables.mean[..., None] - tables.weight[..., None] * energy)
     return (xp.concatenate([eta, eta], axis=-3) @ tables.factors).swapaxes(-2, -3)
+
+
+def growing(length: Array, size: int) -> Array:
+    """(…, 2N, 2N) links over which N uncoupled channels all grow by STEEPEST e-folds."""
+    unit, rate = np.eye(size), (STEEPEST / length)[..., None, None]
+    return np.cosh(STEEPEST) * np.eye(2 * size) + np.sinh(STEEPEST) * (
+        np.kron(np.eye(2, k=1), unit) * rate + np.kron(np.eye(2, k=-1), unit) / rate
+    )
 
 
 def mirrored(links: Array) -> Array:
