@@ -60,7 +60,7 @@ class Solved(NamedTuple):
 
 def _posed(rotor: Rotor, wanted: Wanted, totals: ArrayLike) -> Domain:
     basis = Basis.of(rotor.levels, totals, wanted.series)
-    return coupled_domain(rotor._system(basis, len(wanted.series)))
+    return coupled_domain(Rotor._system(rotor, basis, len(wanted.series)))
 
 
 def _sizes(rotor: Rotor, wanted: Wanted, last: int) -> tuple[int, ...]:

@@ -119,7 +119,8 @@ def s_matrix(
     if not isinstance(coupled, Coupled):
         raise TypeError(f"This solver takes a Coupled, not {type(coupled).__name__}.")
     added = _added_orders(l)
-    system = coupled._system()
+    # A bound method of an equinox module would first trace all of its functions.
+    system = Coupled._system(coupled)
     channels = system.channels.blocks(np.zeros(added.size, int))
     channels = channels._replace(l=channels.l + added.reshape(-1, 1))
     posed = coupled_domain(system._replace(channels=channels))

@@ -12,6 +12,8 @@ from .links import NODES, ROUGH, STEEPEST
 
 #: The error is of the sixth order in a diagonal P, and of the fourth in a coupling.
 ORDER = 5
+#: The powers of a sector's length with which the four `sizes` grow.
+POWERS = (ORDER + 1, 2, 1, 3)
 #: The errors of the sectors mostly have one sign, so N of them add up to this power of N.
 COHERENCE = 0.85
 #: The most radians in a sector. Its halves then still resolve the product of two waves.

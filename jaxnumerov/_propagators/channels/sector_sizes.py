@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -19,6 +18,7 @@ from ..._plan.needs import Needs, Waves
 from ..base import Method
 from . import kick_sizes, kicks, links
 from .links import APART, DEPTH, NEGLIGIBLE, NODES, POINTS, ROUGH, TO_SERIES, series_of
+from .spot_checks import spot_checked
 
 Planned = Callable[[float], Segments]
 
@@ -48,11 +48,6 @@ _TO_RIMS = legendre.legvander(2 * _RIMS - 1, NODES - 1) @ TO_SERIES
 #: A misfit that rises steeply to an edge has about a third of the 0.009 before the first node for
 #: its width. The extrapolation multiplies round-off by up to that.
 _UNSEEN, _GAIN = POINTS[0] / 3, abs(_TO_RIMS).sum()
-#: The numbers in the series of the sectors that are held at once.
-_HELD = 2**18
-#: A block has emerged from its barrier where an error counts by this much. Up to that many sectors
-#: are judged by the same blocks, which are about so many.
-_EMERGED, _ALIKE, _JUDGED = 1e-2, 128, 6
 #: A sector of tables costs this many of kicks for one energy, and each further energy adds half to
 #: the kicks. At about that `tol`, tables need half as many sectors. Both were measured on rotors of
 #: 4 and 16 channels.
@@ -262,33 +257,6 @@ def _weights(waves: Waves, profile: CoupledProfile) -> np.ndarray:
     return np.minimum(weight, np.maximum(own, through * profile.domain.left.matched))
 
 
-def _in_parts(
-    profile: CoupledProfile,
-    sectors: Sectors,
-    errors: Callable[..., Any],
-    matrices: int,
-    peak: np.ndarray,
-) -> np.ndarray:
-    """`errors` holds so many `matrices` for each sector, and `peak` is how much they count.
-
-    Of many blocks, those err most that are nearest to their turning points, or else the lowest.
-    The others are given no error.
-    """
-    channels, count = profile.channels, len(sectors.low)
-    order, step = np.argsort(channels.l.min(1)), _HELD // (matrices * channels.size**2)
-    step = max(step if len(order) == 1 else min(step // _JUDGED, _ALIKE), 1)
-    alive = np.reshape(peak, (len(order), count))[order] > _EMERGED
-    highest, parts = np.maximum(alive.sum(0) - 1, 0), []
-    for part in (slice(i, i + step) for i in range(0, count, step)):
-        own = order[max(highest[part].min() - 1, 0) : highest[part].max() + 2]
-        own, some = np.union1d(order[:1], own), copy.copy(profile)
-        some.channels = channels.blocks(own)
-        found = errors(some, sectors.low[part], sectors.high[part])
-        parts.append(np.zeros((len(found), len(order), found.shape[-1])))
-        parts[-1][:, own] = found
-    return np.dstack(parts)
-
-
 def _smooth(sizes: np.ndarray, matters: np.ndarray) -> np.ndarray:
     """The parts that keep a perturbation, which grows as h³, well short of being dropped."""
     return np.cbrt(np.minimum(sizes / _SMOOTH, 100)) * matters
@@ -319,8 +287,13 @@ def _for_tables(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> 
         # Most sectors of a dense mesh lie in a tail, and are as short as its closed channels ask.
         share = 1e-3 * waves.tol * needs.leeway / np.atleast_2d(peak).max(0)
         harmless = partial(np.interp, xp=sectors.low, fp=needs.dense * np.fmin(share, _COUNTED))
-        errors, most, sizes = _in_parts(
-            profile, sectors, partial(own, harmless=harmless), 2 * NODES, peak
+        errors, most, sizes = spot_checked(
+            waves,
+            sectors,
+            partial(own, harmless=harmless),
+            (ORDER + 1, ORDER + 1, 3),
+            2 * NODES,
+            peak,
         )
         fewest = _smooth(sizes, peak > 1e-3 * waves.tol * needs.leeway)
         if needs.dense:
@@ -338,7 +311,9 @@ def _for_kicks(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> L
 
     def error(sectors: Sectors) -> tuple[np.ndarray, np.ndarray]:
         peak = sectors.largest(weight)
-        errors, phase, radians, sizes = _in_parts(profile, sectors, own, 2, peak)
+        errors, phase, radians, sizes = spot_checked(
+            waves, sectors, own, kick_sizes.POWERS, 2, peak
+        )
         fewest = kick_sizes.resolving(phase * peak, radians, goal / len(sectors.low) ** 0.5)
         return (errors * peak).max(0), np.maximum(fewest, _smooth(sizes, peak > 1e-3 * goal)).max(0)
 
