@@ -1,8 +1,11 @@
 """Results do not depend on the device, on threads, on JAX's settings or on how V keeps its data."""
 
 import functools
+import io
 import re
+import sys
 import threading
+import time
 import warnings
 from dataclasses import dataclass
 
@@ -12,7 +15,7 @@ import numpy as np
 import pytest
 
 import jaxnumerov as jn
-from jaxnumerov._core import arrays, status
+from jaxnumerov._core import arrays, progress, status
 from jaxnumerov._core.derivatives import opened
 from jaxnumerov._equation.overflow import guarded
 from jaxnumerov.potentials import Gaussian, Tabulated
@@ -216,3 +219,23 @@ def test_the_package_leaves_the_filters_of_warnings_alone():
     )
     sources = (ROOT / "jaxnumerov").rglob("*.py")
     assert not [path.name for path in sources if pattern.search(path.read_text())]
+
+
+def test_a_long_solve_shows_progress_on_a_terminal_and_can_be_interrupted(monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    def potential(r):
+        if "Solving" in sys.stderr.getvalue():
+            raise KeyboardInterrupt
+        time.sleep(0.02)
+        return np.exp(-r)
+
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(progress, "_PATIENCE", 0.0)
+    monkeypatch.setenv("TERM", "xterm")
+    with pytest.raises(KeyboardInterrupt):
+        for _ in range(100):
+            jn.phase_shifts(jn.Radial(potential, 30.0), 1.0)
+    assert not progress._shown and not progress._watching.locked()

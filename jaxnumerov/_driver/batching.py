@@ -13,6 +13,7 @@ from jax.core import eval_context
 from .._core.arrays import SMALL, Array, T, in_jax, repeat_last, rounded_up
 from .._core.control import lenient
 from .._core.derivatives import jvp, with_rule
+from .._core.progress import with_progress
 from .._core.sharding import automatically, explicit_sharding
 
 #: Up to this many elements, and steps summed over them, NumPy is done before XLA has compiled.
@@ -94,7 +95,7 @@ def _in_pieces(function: Callable[[Any], T], elements: Any, width: int, padded: 
         return repeat_last(x[start : start + width], width) if padded else x[start : start + width]
 
     size = size_of(elements)
-    starts = range(0, size, width)
+    starts = with_progress(range(0, size, width), "Elements")
     pieces = [function(jax.tree.map(partial(piece, start=start), elements)) for start in starts]
     if len(pieces) == 1 and not padded:
         return pieces[0]

@@ -14,6 +14,7 @@ from .._core import fitting_mode
 from .._core.arrays import Array, T, in_jax, on_host, peek, to_numpy, transforming, xp
 from .._core.control import stop_gradient
 from .._core.derivatives import nan_where
+from .._core.progress import watched
 from .._core.status import FINE, IMPRECISE, SolveError, Status, failure, first, warn
 from .._plan.grid import Grid, equal_steps, plans_of, signature
 from .._propagators.base import Method
@@ -230,7 +231,8 @@ def solve(job: Job, options: Options) -> Answer:
     status, tol = job.elements.status, options.tol
     raise_first(job.domain, job.elements, options, status)
     solver = Solver(job.observable, job.domain, method_for(job.domain, options.method))
-    grid, measured, zeros = _measure(job, solver, options, status)
+    with watched():
+        grid, measured, zeros = _measure(job, solver, options, status)
     unseen = None
     if tol is not None:
         reused = None if options.grid is None else grid

@@ -12,6 +12,7 @@ from .._boundaries.domain import Domain
 from .._boundaries.posing import coupled_domain
 from .._core import fitting_mode
 from .._core.arrays import Array, as_float, peek
+from .._core.progress import watched
 from .._core.status import MAX_L, Status, muted
 from .._driver import boundaries
 from .._driver.arguments import Options
@@ -188,6 +189,7 @@ def _remembered(totals: np.ndarray) -> dict[str, Any]:
     return {"_l_max": last, "_totals": tuple(totals.tolist()) if len(totals) <= last else None}
 
 
+@watched()
 def solve_totals(rotor: Rotor, wanted: Wanted, options: Options, energy: Any, last: int) -> Solved:
     """Enough of the J up to the `last` one. No failure is raised."""
     options, grid, totals = options._replace(throw=False), options.grid, np.arange(last + 1)

@@ -98,7 +98,7 @@ def _windowed(
     ratios = start.astype(np.result_type(start.dtype, system.potential(1).dtype))
     # A derivative may come from deeper in the barrier than its value does.
     depth = -np.log(_STRICTEST if has_duals(start) else goal) / 2
-    for index in with_progress(groups, "Summing over J"):
+    for index in with_progress(groups, "Partial waves"):
         size = int(sizes[index[0]])
         part = replace(system, channels=system.channels.blocks(index).leading(size))
         first = _first_sectors(*stop_gradient((part, energy)), depth)
