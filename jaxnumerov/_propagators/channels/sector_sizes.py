@@ -145,7 +145,7 @@ def _errors(
         coupled = largest_coupling(w) > NEGLIGIBLE * np.ptp(abs(diagonal_of(w)), -1)
         added = latent * (strength + abs(change)) * coupled
         w = w + added[..., None, None] * (1 - np.eye(channels.size))
-    scaled = w * length[..., None, None] ** 2
+    scaled = np.asarray(w * length[..., None, None] ** 2)
     found, allowed = np.zeros((3, len(channels.l), len(low))), harmless(low)
     kept = ~(_most_error(scaled) < allowed) if allowed.any() else allowed == 0
     if not kept.any():
