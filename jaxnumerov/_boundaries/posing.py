@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array, as_float, fetched, is_concrete, peek, staging, xp
+from .._core.arrays import Array, as_float, fetched, is_concrete, peek, staging, to_numpy, xp
 from .._core.control import stop_gradient
 from .._equation.change import Change, Functions
 from .._equation.coincident import with_shared_edges
@@ -165,7 +165,7 @@ def coupled_domain(system: ChannelSystem) -> Domain:
     else:
         rows, remembered = zip(*(probe(f, r) for f in functions), strict=True)
         values = stack([row[: len(r)] for row in rows])
-    _require_symmetric(channels, r, values)
+    _require_symmetric(*to_numpy(stop_gradient((channels, r, values))))
     charges = channels.coulomb
     if charges is None and channels.matrices is not None:
         own = xp.stack([as_float(getattr(f, "coulomb", 0.0), "coulomb") for f in functions])

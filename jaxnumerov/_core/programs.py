@@ -17,10 +17,10 @@ from jax.core import Tracer, eval_jaxpr
 from jax.extend.core import Jaxpr, Literal
 from jax.extend.linear_util import WrappedFun
 
-from .arrays import T, peek
+from .arrays import T, is_concrete, peek, staging
 
 #: The compiled programs that are kept, the most recent last.
-_MOST = 8
+_MOST = 16
 _programs: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 _programs_lock = threading.Lock()
 _described: weakref.WeakKeyDictionary[Jaxpr, Hashable] = weakref.WeakKeyDictionary()
@@ -78,3 +78,10 @@ def compile_now(function: Callable[..., T], *example: Any) -> Callable[..., T]:
             _programs.popitem(last=False)
     structure, constants = jax.tree.structure(shapes), jax.device_put(closed.consts)
     return lambda *args: structure.unflatten(program(constants, *jax.tree.leaves(args)))
+
+
+def as_one_kernel(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`. Under plain `grad`, each of its operations would compile, both ways."""
+    if is_concrete(args) or staging():
+        return function(*args)
+    return compile_now(jax.checkpoint(function, prevent_cse=False), *args)(*args)

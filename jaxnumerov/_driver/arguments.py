@@ -10,7 +10,7 @@ from jax.core import Tracer
 
 from .._boundaries.domain import Domain
 from .._core import fitting_mode
-from .._core.arrays import Array, Value, as_float, in_jax, peek, require_x64, staging, xp
+from .._core.arrays import Array, Value, as_float, in_jax, peek, require_x64, staging, to_numpy, xp
 from .._core.control import stop_gradient
 from .._core.memory import require_memory
 from .._core.status import FINE, MAX_L, MAX_N, Status, first, flag
@@ -99,6 +99,7 @@ def above_argument(value: Any, domain: Domain, thresholds: Array) -> Argument:
     """Energies that are above the lowest of the `thresholds`, and at none of them."""
     x = as_float(value, "energy")
     seen, thresholds, kinetic, end = stop_gradient((x, thresholds, domain.kinetic, domain.ends[1]))
+    thresholds, kinetic, end = to_numpy((thresholds, kinetic, end))
     valid = xp.isfinite(seen) & (seen > thresholds.min()) & (seen[..., None] != thresholds).all(-1)
     stand_in = thresholds.min() + np.pi * (kinetic / end**2 + 1e-9 * abs(thresholds.min()))
     return _argument("energy", x, valid, stand_in, Status.INVALID_ENERGY)

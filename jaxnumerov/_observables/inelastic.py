@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,11 +11,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
 from .._boundaries.channel_truncation import check_phases
-from .._core.arrays import Array, on_host, peek, square_modulus, to_numpy, xp
+from .._core.arrays import Array, Value, on_host, peek, square_modulus, to_numpy, xp
 from .._core.control import lenient, stop_gradient
 from .._core.derivatives import nan_where
 from .._core.linear import diagonal
 from .._core.memory import require_memory
+from .._core.programs import as_one_kernel
 from .._core.status import Status, first, flag
 from .._driver.arguments import Options, above_argument, elements_of
 from .._driver.channel_observable import coupled_options
@@ -25,6 +27,7 @@ from .._equation.coupled import whole_numbers
 from .._equation.rotor import Basis, Rotor, one_block
 from .._plan.grid import Grid
 from .._propagators.base import Method
+from .channel_scattering import Scattered
 from .elastic import checked_angles
 from .partial_waves import LAST_WAVES, noise_in, rest_at_angles, rest_of_sum, warn_if_cut_short
 from .rotor_amplitudes import differential_from
@@ -124,27 +127,28 @@ def _terms(rotor: Rotor, wanted: Wanted, solved: Solved) -> _Sum:
         x = interpolated(totals, x.reshape(len(x), len(totals), count, *x.shape[2:]), every)
         return x.reshape(len(x), len(basis.l), *x.shape[3:])
 
-    # A limit of V has moved all the levels alike.
-    levels = xp.stack([xp.asarray(x) for x in rotor.levels.values()])
-    shift = channels.thresholds[0, 0] - levels[basis.filled()[0, 0]]
-    excess = energy[:, None] - levels - shift
-    is_open = xp.take(excess > 0, basis.level, axis=1) & (basis.level >= 0)
-    t_matrix = xp.where(
-        is_open[..., None] & is_open[..., None, columns],
-        at_every(answer.values.s_matrix[..., columns]) - np.eye(channels.size)[:, columns],
-        0,
+    def terms(values: Scattered, energy: Array, thresholds: Array, levels: list[Value]) -> Any:
+        # A limit of V has moved all the levels alike.
+        own = xp.stack([xp.asarray(x) for x in levels])
+        excess = energy[:, None] - own - (thresholds[0, 0] - own[basis.filled()[0, 0]])
+        is_open = xp.take(excess > 0, basis.level, axis=1) & (basis.level >= 0)
+        t_matrix = xp.where(
+            is_open[..., None] & is_open[..., None, columns],
+            at_every(values.s_matrix[..., columns]) - np.eye(channels.size)[:, columns],
+            0,
+        )
+        initial = member[:, columns][..., wanted.initial] * (2 * basis.total + 1)[:, None, None]
+        scattered = member.swapaxes(1, 2) @ square_modulus(t_matrix) @ initial
+        absorbed = xp.einsum("ebn,bnj->ebj", at_every(values.absorption[..., columns]), initial)
+        return t_matrix, scattered, absorbed, excess
+
+    found = as_one_kernel(
+        terms, answer.values, energy, channels.thresholds, [*rotor.levels.values()]
     )
-    initial = member[:, columns][..., wanted.initial] * (2 * basis.total + 1)[:, None, None]
-    charged = channels.coulomb is not None and channels.coulomb[0, 0] != 0
-    return _Sum(
-        basis,
-        columns,
-        t_matrix,
-        member.swapaxes(1, 2) @ square_modulus(t_matrix) @ initial,
-        xp.einsum("ebn,bnj->ebj", at_every(answer.values.absorption[..., columns]), initial),
-        excess,
-        diagonal(1.0 * (charged & (excess > 0)))[..., wanted.initial] > 0,
-    )
+    excess, charges = to_numpy(stop_gradient((found[-1], channels.coulomb)))
+    charged = charges is not None and charges[0, 0] != 0
+    endless = diagonal(1.0 * (charged & (excess > 0)))[..., wanted.initial] > 0
+    return _Sum(basis, columns, *found, endless=endless)
 
 
 def _rest(terms: _Sum, wanted: Wanted) -> Array:
@@ -198,6 +202,26 @@ class _Results(NamedTuple):
     #: (energies, final, angles), and the angles.
     differential: Array | None
     angles: Array | None
+
+
+def _results(
+    wanted: Wanted,
+    basis: Basis,
+    columns: np.ndarray,
+    arrays: tuple[Any, ...],
+    kinetic: Array,
+    charges: Array | None,
+    angles: Array | None,
+) -> tuple[Array, _Results]:
+    """The area π/((2j + 1)·k²) of each initial level, and the sums of the `arrays` of a `_Sum`."""
+    terms, differential = _Sum(basis, columns, *arrays), None
+    k = xp.sqrt(xp.where(terms.excess > 0, terms.excess, 1) / kinetic)
+    area = xp.where(terms.excess > 0, np.pi / (k**2 * (2 * basis.spins + 1)), 0)[:, wanted.initial]
+    sections = xp.where(terms.endless, np.inf, terms.scattered.sum(1) * area[:, None])
+    if angles is not None and wanted.angular is not None:
+        eta = None if charges is None else charges[0, 0] / (2 * kinetic * k)
+        differential = differential_from(wanted.angular, *terms[:3], k, eta, angles)
+    return area, _Results(sections, terms.absorbed.sum(1) * area, differential, angles)
 
 
 def _check_sum(
@@ -282,24 +306,26 @@ def inelastic(
         require_memory(2 * np.size(energy) * theta.size * len(rotor.levels), what)
     wanted = _wanted(rotor, initial, theta is not None)._replace(last_given=J_max is not None)
     solved, terms = _summed(rotor, wanted, options, energy, J_max)
-    (answer, domain, flat, totals), spins = solved, terms.basis.spins
+    answer, domain, flat, totals = solved
     assert (channels := domain.channels) is not None
     check_phases(domain, flat)
     elements = elements_of(above_argument(energy, domain, channels.thresholds.ravel()))
     raise_first(domain, elements, options, answer.measured.status, answer.measured.relative)
 
-    k = xp.sqrt(xp.where(terms.excess > 0, terms.excess, 1) / domain.kinetic)
-    area = xp.where(terms.excess > 0, np.pi / (k**2 * (2 * spins + 1)), 0)[:, wanted.initial]
-    sections = xp.where(terms.endless, np.inf, terms.scattered.sum(1) * area[:, None])
-    reaction, differential, values = terms.absorbed.sum(1) * area, None, None
     flat_angles = None if theta is None else theta.reshape(-1)
-    if theta is not None and wanted.angular is not None:
-        charge = None if channels.coulomb is None else channels.coulomb[0, 0]
-        eta = None if charge is None else charge / (2 * domain.kinetic * k)
-        values = differential_from(wanted.angular, *terms[:3], k, eta, theta.reshape(-1))
+    area, results = as_one_kernel(
+        partial(_results, wanted, terms.basis, terms.columns),
+        terms[2:],
+        domain.kinetic,
+        channels.coulomb,
+        flat_angles,
+    )
+    sections, reaction, differential = results.sections, results.reaction, None
+    assert reaction is not None
+    if theta is not None and (values := results.differential) is not None:
         differential = answer.shown(values.reshape(*values.shape[:2], *theta.shape))
     if domain.concrete:
-        results = _Results(sections, reaction if domain.absorbing else None, values, flat_angles)
+        results = results._replace(reaction=reaction if domain.absorbing else None)
         _check_sum(answer, terms, wanted, area, results, J_max is not None, options.tol)
     blocks = answer.values.s_matrix
     return Inelastic(

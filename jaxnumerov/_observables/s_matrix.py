@@ -16,6 +16,7 @@ from .._core.control import lenient, stop_gradient
 from .._core.derivatives import FEW_PARAMETERS, real_size
 from .._core.linear import determinant_phase, diagonal
 from .._core.memory import require_memory
+from .._core.programs import as_one_kernel
 from .._driver import boundaries
 from .._driver.arguments import Options, above_argument, elements_of, traced_float
 from .._driver.channel_observable import coupled_options
@@ -90,6 +91,11 @@ def _broadcast(answer: Answer[Scattered], blocks: tuple[int, ...]) -> tuple[Answ
     return answer._replace(measured=measured._replace(values=values), shape=shape), rows
 
 
+def _eigenphase_sum(matrix: Array, is_open: Array, ok: Array) -> Array:
+    whole = xp.where(ok[:, None, None], matrix, 0) + diagonal(np.ones(()) - is_open)
+    return xp.angle(determinant_phase(whole)) / 2
+
+
 @lenient
 def s_matrix(
     coupled: Coupled,
@@ -131,14 +137,12 @@ def s_matrix(
     (matrix, absorption), flat = answer.values, xp.take(flat, rows) if added.ndim else flat
     if (whole := traced_float(l)) is not None:
         matrix, absorption = (doubted(x, whole_number(whole)) for x in (matrix, absorption))
-    is_open = (
-        to_numpy(stop_gradient(flat[:, None] > domain.channels.thresholds[0])) & answer.ok[:, None]
-    )
-    whole = xp.where(answer.ok[:, None, None], matrix, 0) + diagonal(np.ones(()) - is_open)
+    flat, thresholds = to_numpy(stop_gradient((flat, domain.channels.thresholds)))
+    is_open = (flat[:, None] > thresholds[0]) & answer.ok[:, None]
     return SMatrix(
         answer.shown(matrix),
         jax.numpy.asarray(is_open.reshape(answer.shape + is_open.shape[1:])),
         answer.shown(absorption),
-        answer.shown(xp.angle(determinant_phase(whole)) / 2),
+        answer.shown(as_one_kernel(_eigenphase_sum, matrix, is_open, answer.ok)),
         **answer.common(xp.maximum(*answer.errors)),
     )

@@ -6,11 +6,12 @@ resonance at a single J would escape that estimate, so every J that could hold o
 """
 
 from functools import lru_cache
+from math import prod
 
 import numpy as np
 
 from .._boundaries.domain import Domain
-from .._core.arrays import Array, xp
+from .._core.arrays import Array, in_jax, xp
 from .._core.linear import eigenvalues
 from .._equation.elements import in_parts
 
@@ -23,6 +24,8 @@ _RATIO = 1.11
 _UNRESOLVED, _MOST_PARTS, _SPARE = 1e-2, 12, 1.25
 #: The radii at which the adiabatic curves are searched for wells.
 _RADII = 600
+#: With up to this many elements, JAX interpolates by one matrix, whose transpose compiles quickly.
+_DENSE = 2**22
 
 
 def first_smooth(domain: Domain, energy: float) -> int:
@@ -75,8 +78,13 @@ def interpolated(totals: np.ndarray, values: Array, at: np.ndarray, points: int 
     if np.array_equal(totals, at):
         return values
     index, weights = _lagrange(totals, at, points)
-    weights = weights.T.reshape(-1, len(at), *[1] * (values.ndim - 2))
-    return sum(xp.take(values, i, axis=1) * w for i, w in zip(index.T, weights, strict=True))  # type: ignore
+    if not in_jax(values) or len(at) * len(totals) > _DENSE:
+        rows = zip(index.T, weights.T.reshape(-1, len(at), *[1] * (values.ndim - 2)), strict=True)
+        return sum(xp.take(values, i, axis=1) * w for i, w in rows)  # type: ignore
+    matrix = np.zeros((len(at), len(totals)))
+    np.put_along_axis(matrix, index, weights, 1)
+    flat = matrix @ values.reshape(*values.shape[:2], prod(values.shape[2:]))
+    return flat.reshape(len(values), len(at), *values.shape[2:])
 
 
 @lru_cache(maxsize=16)
