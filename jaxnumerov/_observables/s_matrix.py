@@ -141,7 +141,7 @@ def s_matrix(
     is_open = (flat[:, None] > thresholds[0]) & answer.ok[:, None]
     return SMatrix(
         answer.shown(matrix),
-        jax.numpy.asarray(is_open.reshape(answer.shape + is_open.shape[1:])),
+        jax.device_put(is_open.reshape(answer.shape + is_open.shape[1:])),
         answer.shown(absorption),
         answer.shown(as_one_kernel(_eigenphase_sum, matrix, is_open, answer.ok)),
         **answer.common(xp.maximum(*answer.errors)),
