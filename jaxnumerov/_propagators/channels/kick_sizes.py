@@ -3,12 +3,29 @@
 All quantities are in units of a sector's length, and an error is a phase in radians.
 """
 
+from functools import partial
+
 import numpy as np
 
 from ..._core.linear import diagonal_of
 from ..._equation.coupling import Channels
-from .kicks import WEIGHTS, Crossing
-from .links import NODES, ROUGH, STEEPEST
+from ..._plan.adiabatic import CoupledProfile
+from ..._plan.mesh import LocalError, Sectors
+from ..._plan.needs import Waves
+from . import links
+from .kicks import WEIGHTS, Crossing, crossing_of
+from .links import NODES, POINTS, ROUGH, STEEPEST
+from .sizing import (
+    GAIN,
+    MOST_FOLDS,
+    UNSEEN,
+    first_point,
+    sampled,
+    smooth_parts,
+    turning_density,
+    weights,
+)
+from .spot_checks import spot_checked
 
 #: The error is of the sixth order in a diagonal P, and of the fourth in a coupling.
 ORDER = 5
@@ -63,3 +80,38 @@ def resolving(phase: np.ndarray, radians: np.ndarray, allowed: float) -> np.ndar
     """The parts that a sector needs for Gauss's rule to give its first-order `phase`."""
     missed = allowed / (_ALIASED * phase + 1e-300)
     return radians / np.minimum(2 * _DEGREE / np.e * missed ** (1 / _DEGREE), MOST_RADIANS)
+
+
+def _kick_errors(
+    profile: CoupledProfile, low: np.ndarray, high: np.ndarray, energies: np.ndarray
+) -> np.ndarray:
+    """(4, blocks, sectors) the `sizes`, with the error in V added to the first."""
+    (r, values, length, misfit), channels = sampled(profile, low, high), profile.channels
+    sectors = links.Sectors(r.T, values.swapaxes(0, 1), length[:, 0], np.ones(len(low)))
+    crossing = crossing_of(channels, profile.whole.kinetic, sectors, energies)
+    errors, phase, radians, size = sizes(channels, crossing)
+    change = abs(profile.change((low + (high - low) * POINTS[:, None]).ravel())).reshape(r.shape)
+    phase = phase + change.max(0) * (high - low) ** 2 / (2 * radians)
+    rough = UNSEEN * abs(misfit).sum(0) - GAIN * 1e-14 * abs(values).max(0)
+    rough = np.maximum(rough, 0) * length**2 / profile.whole.kinetic
+    rough = (abs(channels.diagonal(rough)) + channels.coupling(rough)).max(-1).T
+    return np.stack([np.minimum(errors + rough / radians, 1), phase, radians, size])
+
+
+def for_kicks(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> LocalError:
+    weight, goal = weights(waves, profile), waves.tol * waves.needs.leeway
+    own = partial(_kick_errors, energies=energies)
+
+    def error(sectors: Sectors) -> tuple[np.ndarray, np.ndarray]:
+        peak = sectors.largest(weight)
+        errors, phase, radians, sizes = spot_checked(waves, sectors, own, POWERS, 2, peak)
+        fewest = resolving(phase * peak, radians, goal / len(sectors.low) ** 0.5)
+        return (errors * peak).max(0), np.maximum(
+            fewest, smooth_parts(sizes, peak > 1e-3 * goal)
+        ).max(0)
+
+    excess = profile.q - energies.max() * profile.strength
+    least = np.sqrt(abs(excess)) / np.where(excess < 0, MOST_RADIANS, MOST_FOLDS)
+    least = np.maximum(least, turning_density(waves, profile, steepest_turn(goal)))
+    least, first = least * waves.live.any(0), first_point(waves)
+    return LocalError(ORDER, NODES, least, error, first, COHERENCE)
