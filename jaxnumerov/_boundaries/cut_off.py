@@ -4,6 +4,7 @@ Beyond a cut at the distance R, V is limit + charge/d. A slow tail is first fold
 there the rest of V fades out smoothly, and a bump takes the area ∫rest·dd that would be lost. That
 keeps the eikonal phase -∫rest·dd/(2k·kinetic) at every energy. Beside a charge, the bump also keeps
 ∫rest/d·dd, which is the next order. For a scattering length it keeps ∫rest·d²·dd and ∫rest·d·dd.
+The higher moments that it then misses are added to the effective range afterwards.
 """
 
 from collections.abc import Callable
@@ -29,6 +30,9 @@ from .ends import Remote
 _TERMS, _EARLIER = 5, 0.8
 #: What is left of the coupling far out, or of its 1/r term, in proportion to the diagonal.
 _UNCOUPLED = 1e-9
+#: An effective range needs ∫rest·d⁴·dd. That exists beyond the power 5, and from this one on the
+#: rule of `_folding` sums it well.
+RANGED_POWER = 5.5
 
 
 def _fading(s: Array) -> Array:
@@ -40,10 +44,11 @@ def _bump(s: Array) -> Array:
 
 
 @cache
-def _folding(powers: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _folding(powers: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Distances in units of R, and from the rest of V there to (α, β) in bump·(α + β·s).
 
-    The fold keeps ∫rest·d^power·dd for one or two `powers`.
+    The fold keeps ∫rest·d^power·dd for one or two `powers`. The last matrix gives what it misses of
+    that for the powers 3 and 4.
     """
     t, weights = (np.array(legendre.leggauss(24)) + [[1], [0]]) / 2
     d = np.concatenate([1 + t, 2 / t**4])
@@ -51,7 +56,8 @@ def _folding(powers: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     shapes = _bump(t) * t ** np.arange(len(powers))[:, None]
     moments = [shapes @ (weights * (1 + t) ** power) for power in powers]
     to_bump = np.linalg.solve(moments, [lost * d**power for power in powers])
-    return d, np.pad(to_bump, [(0, 2 - len(powers)), (0, 0)])
+    missed = [lost * d**n - shapes @ (weights * (1 + t) ** n) @ to_bump for n in (3, 4)]
+    return d, np.pad(to_bump, [(0, 2 - len(powers)), (0, 0)]), np.array(missed)
 
 
 class _Side(NamedTuple):
@@ -67,6 +73,8 @@ class _Side(NamedTuple):
     powers: Array | None = None
     series: Array | None = None
     bump: Array | None = None
+    #: At a threshold, what the fold misses of ∫rest·d³·dd and of ∫rest·d⁴·dd.
+    missed: Array | None = None
 
     def rest(self, d: Array, values: Array) -> Array:
         own = values - self.limit - self.charge / d
@@ -181,10 +189,13 @@ def _sides(function: PotentialFunction, sign: int, cut: Cut, traced: bool) -> li
             series = made.rest(d, at(d)) @ np.linalg.inv((last / d[:, None]) ** powers).T
             made = made._replace(powers=powers, series=series)
         if cut.folded:
-            d, to_bump = _folding((2, 1) if cut.at_threshold else (0, -1) if cut.charged else (0,))
+            kept = (2, 1) if cut.at_threshold else (0, -1) if cut.charged else (0,)
+            d, to_bump, to_missed = _folding(kept)
             d = distance * d
-            values = at(d if cut.series is None else np.minimum(d, last))
-            made = made._replace(bump=made.rest(d, values) @ to_bump.T)
+            rest = made.rest(d, at(d if cut.series is None else np.minimum(d, last)))
+            made = made._replace(bump=rest @ to_bump.T)
+            if cut.at_threshold:
+                made = made._replace(missed=rest @ to_missed.T * distance ** np.array([4.0, 5.0]))
         return made
 
     known = None if cut.gauge is None else _limit_and_charge(at, cut)
@@ -221,6 +232,20 @@ def cut_off(domain: Domain, cuts: Cuts, shifted: bool) -> Domain:
         offset=offset if shifted else None,
     )
     return domain if domain.channels is None else _with_thresholds(domain)
+
+
+def has_range(cut: Cut | None) -> bool:
+    """Whether the tail that a `cut` ends leaves coupled channels an effective range."""
+    return cut is None or cut.power >= RANGED_POWER
+
+
+def missed_moments(domain: Domain, channel: int) -> Array:
+    """(2,) what a fold misses of ∫V·r³·dr and of ∫V·r⁴·dr, for a channel's own element of V."""
+    channels, potential = domain.channels, domain.potential
+    assert channels is not None
+    if not isinstance(potential, CutOff) or (missed := potential.far[0].missed) is None:
+        return np.zeros(2)
+    return channels.diagonal(missed.T)[:, 0, channel]
 
 
 def _with_thresholds(domain: Domain) -> Domain:

@@ -17,6 +17,7 @@ from .._equation import evaluate, wkb
 from .._equation.elements import one_channel
 from .asymptote import PER_OCTAVE, Asymptote, NoLimit, any_asymptote, asymptote, sampled_side
 from .boundary import Cut
+from .cut_off import RANGED_POWER
 from .domain import Domain
 from .following import with_changes
 from .tails import Wells, decay_depth, limits_of, tail_at, tail_of, with_higher_waves
@@ -292,6 +293,11 @@ def _require_length(domain: Domain, tail: Asymptote) -> None:
         raise tail.refuse(f"{fault} leaves no scattering length", f"Use {solver}. Or: ")
 
 
+#: The effective range of coupled channels may move the cut out by this factor at most, since the
+#: round-off in the length grows as much. Tails that are fast or folded ask for less.
+_RANGE_REACH = 2.0
+
+
 def _span_of_length(domain: Domain, tail: Asymptote, tol: float, folded: bool) -> Span:
     """The tail beyond d changes a by about d³·V/kinetic, and a²·r_e by d⁵·V/kinetic."""
     d, kinetic = tail.distance, float(domain.kinetic)
@@ -306,9 +312,16 @@ def _span_of_length(domain: Domain, tail: Asymptote, tol: float, folded: bool) -
         change = np.minimum(change, tail.size * reach * left)
     if domain.channels is None and tail.power > 5:
         change = change * np.maximum(d / (length + 1e-300), 1) ** 2
-    # Only one channel has an effective range, which needs the smaller share.
     share = _FAST_SHARE if domain.channels is None else _SLOW_SHARE
     near = tail.beyond(change * growth > share * tol * length)
+    if domain.channels is not None and tail.power >= RANGED_POWER:
+        # The first order in a folded tail is added to the effective range afterwards.
+        moment = np.minimum(tail.size, tail.felt) * reach * d * d
+        area = np.minimum(moment, d**3).max()
+        if folded:
+            moment = np.minimum(moment, (tail.size * reach) ** 2 * d)
+        wanted = tail.beyond(moment > share * tol * area)
+        near = max(near, min(wanted, _RANGE_REACH * near))
     if domain.channels is not None and tail.power <= 3:
         near = min(near, _ROUNDED_SHARE * tol * length / EPS)
     return Span(near, _natural(domain, tail) / 16)

@@ -1,20 +1,29 @@
-"""The scattering length of coupled channels, from Y at r_max."""
+"""The scattering length and the effective range of coupled channels, from Y at r_max.
+
+Let ψ be the solution that is r - a in the channel, and has u′/u = L in the others. With dots for
+derivatives by k², Bethe's formula is r_e = 2·ψᵀ·(Ẏ - L̇)·ψ/a², if Ẏ leaves out free motion.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._boundaries.cut_off import missed_moments
 from .._boundaries.domain import Domain
-from .._core.arrays import Array, in_jax, xp
+from .._boundaries.ends.threshold import FACTORS, differenced, free_slopes
+from .._core.arrays import EPS, Array, in_jax, record, xp
 from .._core.control import stop_gradient
 from .._core.linear import diagonal, solve, transposed
-from .._core.status import Status, first, flag
+from .._core.status import FINE, Status, first, flag
 from .._driver.channel_observable import CoupledObservable, noise
 from .._driver.observable import Accuracy, Outcome
 from .._equation.waves import PartialWave
+from .._plan.grid import Grid
 from .._plan.needs import Needs
-from .._propagators.channels.system import System
+from .._propagators.base import Method, Resolution
+from .._propagators.channels import threshold, threshold_kicks
+from .._propagators.channels.system import Samples, System
 
 #: A length below this fraction of r_max is round-off in a potential that does not scatter.
 _NO_SCATTERING = 1e-13
@@ -22,19 +31,68 @@ _NO_SCATTERING = 1e-13
 #: change in kinetic does to it. Fitted curves of atoms have about a fifth of that in round-off. It
 #: is measured with a larger nudge, and only for a `tol` below the last of these: it costs a sweep.
 _LAST_DIGITS, _NUDGE, _SHARP = 2e-13, 1e-12, 1e-6
+#: An effective range has no such allowance. It is given up where that fifth alone exceeds `tol`.
+_ROUNDED = _LAST_DIGITS / 5
+#: An effective range that nearly vanishes is judged against this fraction of the length.
+LEAST_RANGE = 1e-3
+#: Another s wave at the threshold adds i·k·(its amplitude/a)² to k·cot δ, which leaves no effective
+#: range. Below this amplitude, that factor of k is round-off.
+_UNCOUPLED = EPS**0.5
+#: Two thresholds are one if (κ·r_max)² of their gap is below this. Where a cut reads the limits of
+#: V, it may leave up to EPS of its tail in that.
+_LEVEL = 16 * EPS
+
+
+class Expansion(NamedTuple):
+    length: Any
+    effective_range: Any
+    #: 1 if there is no effective range, and else 0.
+    missing: Any
 
 
 class Length(NamedTuple):
     length: Any
 
 
+class _Solved(NamedTuple):
+    length: Array
+    effective_range: Array
+    missing: Any
+    status: Array
+
+
+@record
+class _Sampled:
+    """A system, or its samples, with the `missed_moments` of its channel's own tail."""
+
+    inner: Any
+    moments: Array
+
+    @property
+    def r(self) -> Array:
+        return self.inner.r
+
+    def system(self) -> "_Sampled":
+        return _Sampled(self.inner.system(), self.moments)
+
+    @property
+    def status(self) -> Array:
+        return self.inner.status
+
+
 @dataclass(frozen=True)
-class ZeroEnergy(CoupledObservable[Array, Length]):
+class ZeroEnergy(CoupledObservable[Array, Any]):
     """At an s-wave `channel`'s threshold, its u is r - a, and the others lead outward or decay."""
 
     channel: int
+    l: tuple[int, ...]
     #: Whether nothing is absorbed, and no other channel is open.
     real: bool
+    #: Whether there is a tolerance to judge the results by.
+    judged: bool
+    #: Whether it also finds the effective range.
+    ranged: bool = False
+    optional = ("effective_range",)
 
     def typical(self, domain: Domain, given: Any) -> np.ndarray:
         assert domain.channels is not None
@@ -45,42 +103,93 @@ class ZeroEnergy(CoupledObservable[Array, Length]):
         return domain.channels.thresholds[:, self.channel]
 
     def needs(self, profile: Any, wave: PartialWave, given: Array) -> Needs:
-        return Needs(self.typical(profile.whole, given), np.zeros(1), leeway=0.1, once=True)
+        energy = self.typical(profile.whole, given)
+        return Needs(energy, np.zeros(1), leeway=0.1, once=True)
 
-    def _length(self, system: System) -> tuple[Array, Array]:
-        """For a `system` whose energies count from the channel's threshold; and a status."""
-        channels, r = system.channels, system.r_max
-        energy, own = (
-            xp.zeros_like(channels.thresholds[:, 0]),
-            np.arange(channels.size) == self.channel,
+    def sample(
+        self, domain: Domain, grid: Grid, method: Method, wave: PartialWave, resolution: Resolution
+    ) -> _Sampled:
+        samples: Samples = super().sample(domain, grid, method, wave, resolution)
+        seen = domain.nearer() if resolution.refinement > 1 else domain
+        return _Sampled(samples, missed_moments(seen, self.channel) if self.ranged else np.zeros(2))
+
+    def _outside(self, system: System) -> tuple[Array, Array, Array]:
+        """(N,) L and L̇, and a status. Only an effective range needs L̇."""
+        channels, r, l = system.channels, system.r_max, np.array(self.l)
+        square = -channels.thresholds[0] / system.kinetic
+        if channels.coulomb is None:
+            return *free_slopes(l, square, r, self.real), FINE
+        scaled = channels._replace(thresholds=(FACTORS if self.ranged else 1) * channels.thresholds)
+        waves = replace(system, channels=scaled).outside(xp.zeros_like(square[:1])).waves()
+        slopes = xp.real(waves.slope[:, 0]) if self.real else waves.slope[:, 0]
+        change = differenced(slopes, square) if self.ranged else 0 * square
+        return xp.where(square == 0, -l / r, slopes[0]), change, waves.status
+
+    def _solved(self, system: System, moments: Array) -> _Solved:
+        """For a `system` whose energies count from the channel's threshold."""
+        r, own = system.r_max, np.arange(len(self.l)) == self.channel
+        energy = xp.zeros_like(system.channels.thresholds[:, 0])
+        (ratio, status), (slope, change, beyond) = system.start(energy), self._outside(system)
+        sweep = threshold_kicks.to_end if system.kicked else threshold.to_end
+        ratio, moved = sweep(system, ratio[0, 0], self.channel, self.ranged)
+        source = own - r * ratio[self.channel]
+        wave = solve(transposed(ratio) - diagonal(slope), source[:, None])[:, 0]
+        length, status = -wave[self.channel], first(status, beyond)
+        if moved is None:
+            return _Solved(length, xp.zeros_like(length), np.True_, status)
+        wave, singular = wave + r * own, self._singular(system)
+        area = wave @ moved @ wave - (xp.where(singular, 0, change) * wave) @ wave
+        # The rest of the tail acts in first order, on the line itself.
+        area = area + (4 * length * moments[0] - moments[1]) / (3 * system.kinetic)
+        leaks = (singular & (abs(wave) > _UNCOUPLED * abs(length))).any()
+        missing = leaks | ~(abs(length) >= _NO_SCATTERING * r) | ~xp.isfinite(area)
+        effective_range = 2 * xp.where(missing, 0, area) / xp.where(missing, 1, length) ** 2
+        return _Solved(length, effective_range, missing, status)
+
+    def _singular(self, system: System) -> Array:
+        """(N,) the other channels at the threshold whose L has no series in k²."""
+        channels = system.channels
+        kind = (np.array(self.l) == 0) & (np.arange(len(self.l)) != self.channel)
+        if channels.coulomb is not None:
+            kind = kind | (channels.coulomb[0] != 0)
+        return kind & (abs(channels.thresholds[0]) <= _LEVEL * system.kinetic / system.r_max**2)
+
+    def _blur(self, system: System, moments: Array, found: _Solved, tol: Array) -> tuple[Any, Any]:
+        """What a relative change of 1 in kinetic does to both results, over `tol`."""
+        if not self.judged or (not in_jax(system) and (system.checking or tol > _SHARP)):
+            return 0.0, 0.0
+        system, moments, found = stop_gradient((system, moments, found))
+        moved = self._solved(replace(system, kinetic=system.kinetic * (1 + _NUDGE)), moments)
+        factor = xp.where(tol > _SHARP, 0, 1 / (_NUDGE * tol))
+        return (
+            factor * abs(moved.length - found.length),
+            factor * abs(moved.effective_range - found.effective_range),
         )
-        (ratio, status), waves = system.start(energy), system.outside(energy).waves()
-        ratio = transposed(system.sweep(ratio, energy))[0]
-        slope = xp.where(channels.thresholds == energy, -channels.l / r, waves.slope[0])
-        source = (own - r * ratio[..., self.channel])[..., None]
-        length = -solve(ratio - diagonal(slope), source + 0j)[:, self.channel, 0]
-        return xp.real(length) if self.real else length, first(status, waves.status)
-
-    def _blur(self, system: System, length: Array, tol: Array) -> Array:
-        """The scale against which round-off in the problem's own numbers would just meet `tol`."""
-        if not in_jax(system) and (system.checking or tol > _SHARP):
-            return np.zeros(())
-        system, length = stop_gradient((system, length))
-        moved = self._length(replace(system, kinetic=system.kinetic * (1 + _NUDGE)))[0]
-        return xp.where(tol > _SHARP, 0, abs(moved - length) * (_LAST_DIGITS / _NUDGE) / tol)
 
     def evaluate(
         self, system: Any, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
-    ) -> Outcome[Length]:
+    ) -> Outcome[Any]:
+        system, moments = system.inner, system.moments
         # Far out, any round-off in the energy would bend the straight line.
         shifted = system.channels.thresholds - system.channels.thresholds[0, self.channel]
         system = replace(system, channels=system.channels._replace(thresholds=shifted))
-        (length, status), coulomb = self._length(system), system.channels.coulomb
+        found, coulomb = self._solved(system, moments), system.channels.coulomb
         # Under `jit`, another threshold may have moved below this one.
         opened = flag(self.real & (shifted < 0).any(), Status.INVALID_PROBLEM)
         charged = flag(coulomb is not None and coulomb[0, self.channel] != 0, Status.OUT_OF_RANGE)
-        scale, r = abs(stop_gradient(length)), stop_gradient(system.r_max)
-        scale = xp.where(scale < _NO_SCATTERING * r, r, scale)
-        scale = xp.maximum(scale, self._blur(system, length, accuracy.tol))
+        status = first(found.status, opened, charged)
+        length, effective_range = (
+            (xp.real(x) if self.real else x + 0j).reshape(1) for x in found[:2]
+        )
+        size, r = abs(stop_gradient(length)), stop_gradient(system.r_max)
+        blur, range_blur = self._blur(system, moments, found, accuracy.tol)
+        scale = xp.maximum(xp.where(size < _NO_SCATTERING * r, r, size), _LAST_DIGITS * blur)
         rounding = noise(system, xp.zeros_like(scale)) + 2 * r / scale
-        return Outcome(Length(length), Length(scale), first(status, opened, charged), rounding)
+        if not self.ranged:
+            return Outcome(Length(length), Length(scale), status, rounding)
+        span = xp.maximum(abs(stop_gradient(effective_range)), LEAST_RANGE * xp.minimum(size, r))
+        # It divides by a², and so has twice the relative round-off of the length.
+        rounded = (_ROUNDED * range_blur > span) | (4 * EPS * r > accuracy.tol * size)
+        missing = (found.missing | rounded).reshape(1)
+        scales = Expansion(scale, xp.where(missing, np.inf, span), None)
+        return Outcome(Expansion(length, effective_range, 1.0 * missing), scales, status, rounding)

@@ -6,7 +6,7 @@ places of 1 and r.
 """
 
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +14,11 @@ import numpy as np
 from jaxtyping import Inexact
 
 from .._boundaries import channel_truncation as coupled_tails
+from .._boundaries.cut_off import has_range
 from .._boundaries.domain import Domain
 from .._boundaries.posing import coupled_domain, domain_of
 from .._boundaries.truncation import check_length
+from .._core import fitting_mode
 from .._core.arrays import EPS, Array, peek, to_numpy, xp
 from .._core.control import lenient, stop_gradient
 from .._core.derivatives import nan_where
@@ -28,7 +30,7 @@ from .._driver.measure import Inputs
 from .._driver.observable import Accuracy, Observable, Outcome, within_reach
 from .._driver.results import Result
 from .._driver.sampling import System
-from .._driver.solve import Job, solve
+from .._driver.solve import Answer, Job, solve
 from .._equation import Radial
 from .._equation.coupled import Coupled
 from .._equation.waves import PartialWave, State
@@ -38,12 +40,10 @@ from .._plan.profile import Profile
 from .._propagators.base import Method
 from .._solutions.wronskian import Dense, onward, regular, wronskian
 from .._special.threshold import STEEPEST, zero_energy_waves
-from .channel_length import ZeroEnergy
+from .channel_length import LEAST_RANGE, ZeroEnergy
 
 #: A length below this fraction of r_max is round-off in a potential that does not scatter.
 _NO_SCATTERING = 1e-20
-#: An effective range that nearly vanishes is judged against this fraction of the length.
-_LEAST_RANGE = 1e-3
 
 
 class ScatteringLength(Result):
@@ -131,7 +131,7 @@ class _Length(Observable[Array, _Values]):
         free = abs(length) < _NO_SCATTERING * xp.minimum(system.r_max, 1e9 * _core_size(system))
         length = length - stop_gradient(xp.where(free, length, 0))
         effective_range = 2 * area / xp.where(free, 1, offset) ** 2
-        least = _LEAST_RANGE * xp.minimum(abs(length), system.r_max)
+        least = LEAST_RANGE * xp.minimum(abs(length), system.r_max)
         scales = _Values(
             abs(length),
             xp.where(free, np.inf, self.leeway * xp.maximum(abs(effective_range), least)),
@@ -151,6 +151,25 @@ def _leeway(domain: Domain) -> float:
     return np.inf if cut.power <= 5 else 1.0 if cut.power >= 6 and cut.series is None else 1e12
 
 
+def _with_range(job: Job, options: Options) -> tuple[Answer | None, jax.Array]:
+    """The answer if it is known to serve for the length too, and the effective range.
+
+    An effective range that misses `tol` must not fail the length, which is then solved alone.
+    """
+    if options.tol is None:
+        answer, grids = solve(job, options), []
+    else:
+        with fitting_mode.noting() as grids:
+            answer = solve(job, options._replace(throw=False))
+    missing = (stop_gradient(answer.values.missing) > 0) | ~answer.ok
+    effective_range = nan_where(missing.reshape(()), answer.values.effective_range.reshape(()))
+    if options.tol is not None and ((ok := peek(answer.ok)) is None or not ok.all()):
+        return None, effective_range
+    for grid in grids:
+        fitting_mode.note(grid)
+    return answer, effective_range
+
+
 def _coupled_length(problem: Coupled, channel: int, options: Options) -> ScatteringLength:
     if not 0 <= channel < len(problem.l) or problem.l[channel]:
         raise ValueError(
@@ -167,16 +186,20 @@ def _coupled_length(problem: Coupled, channel: int, options: Options) -> Scatter
     elif (lowest := getattr(options.grid, "_real_length", None)) is None:
         lowest = channel == 0
     real = lowest and not domain.absorbing and not domain.left.matched
+    observable = ZeroEnergy(channel, problem._l, real, options.tol is not None)
     inputs = Inputs(PartialWave(), np.zeros(1))
-    answer = solve(
-        Job(ZeroEnergy(channel, real), domain, elements_of(), inputs, {"_real_length": real}),
-        options,
-    )
+    job = Job(observable, domain, elements_of(), inputs, {"_real_length": real})
+    answer, effective_range = None, jax.device_put(np.nan)
+    if has_range(domain.right.cut):
+        answer, effective_range = _with_range(
+            job._replace(observable=replace(observable, ranged=True)), options
+        )
+    answer = answer or solve(job, options)
     length = answer.values.length
     found = xp.where(answer.ok, to_numpy(stop_gradient(length)), np.nan)
     coupled_tails.check_length(domain, channel, found)
     return ScatteringLength(
-        answer.shown(length), jax.device_put(np.nan), **answer.common(answer.errors.length)
+        answer.shown(length), effective_range, **answer.common(answer.errors.length)
     )
 
 
@@ -196,9 +219,10 @@ def scattering_length(
     h = Re ψ(iη) - ln|η|. `tol` is relative, for both. r_e is NaN where there is no scattering at
     all, or a tail leaves none within `tol`. The other arguments are those of `phase_shifts`.
 
-    For a `Coupled` problem, a is that of an s-wave `channel` at its threshold. It is complex if
-    another channel is open there, and r_e is NaN. Beside a pole or a zero of that a, its error may
-    also be as large as the change that 2e-13 of `kinetic` would make in it.
+    For a `Coupled` problem, exp(2iδ₀) is the diagonal element of S for an s-wave `channel`, at its
+    threshold. Both are complex if another channel is open there. r_e is also NaN if the channel is
+    coupled to another s wave at the same threshold. Beside a pole or a zero of a, the error of a
+    may be as large as the change that 2e-13 of `kinetic` would make in it.
 
     >>> well = jn.Radial(jn.potentials.SquareWell(-1.0, 1.0))
     >>> print(f"{jn.scattering_length(well).length:.8f} {1 - np.tan(1):.8f}")

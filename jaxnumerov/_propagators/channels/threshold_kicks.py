@@ -1,0 +1,182 @@
+"""The scheme of `kicks` for one block at the threshold of an s wave, with the derivative of Y.
+
+One block has no batch to share the cost of each operation, so here these are as few as can be. A
+drift over a distance ℓ is written as three shears,
+
+    u′ += τ·u,      u += b·u′,      u′ += τ·u,      τ = κ·tanh(κ·ℓ/2),   b = sinh(κ·ℓ)/κ,
+
+of which the outer two join the kicks beside them. Shears keep the Wronskian, so the derivative by
+k² is the quadratic form uᵀ·Ẏ·u = Σ(uᵀ·τ̇·u - u′ᵀ·ḃ·u′), which stands for -∫uᵀ·u dr. As in
+`threshold`, the s wave counts as a line. That adds the integral of the square of its tangent from
+r = 0 on, which cancels the part of free motion, and only what is left of the two is summed.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..._core.arrays import Array, in_jax, xp
+from ..._core.linear import diagonal, diagonal_of, solve, symmetric, transposed
+from ..eta import etas
+from .kicks import _DRIFTS, _FASTEST, _KINK, _MIRRORED, WEIGHTS, Crossing, crossing_of
+from .links import NODES, POINTS, ROUGH, Sectors, capped
+from .system import System
+from .threshold import rises, start_slope
+
+#: The places of the kicks in a sector, and from the drifts to the kicks on either side of them.
+_PLACES = np.concatenate([[0], POINTS, [1]])
+_BESIDE = np.eye(NODES + 2, NODES + 1) + np.eye(NODES + 2, NODES + 1, -1)
+#: NumPy prepares about this many numbers on diagonals at once, and as many in matrices of kicks.
+#: Both then stay in the second cache of a processor.
+_HELD = 2**15
+
+
+class _Shears(NamedTuple):
+    """Those of some sectors, which are on the first axis."""
+
+    #: (NODES + 2, N) the sums of τ at the `_PLACES`, and (NODES + 1, N, 1) b.
+    bends: Array
+    shifts: Array
+    #: (NODES, functions) and (NODES, N) the functions and the diagonal that make up weight·P, and
+    #: (NODES, N, 1) the factor between two of those in the term for the kink.
+    values: Array
+    own: Array
+    kinks: Array
+
+
+class _Changes(NamedTuple):
+    #: (2·NODES + 3, N, 1) the sums of τ̇ and then -ḃ, less those of free motion for the s wave.
+    weights: Array
+    #: (NODES + 2, 1) the radii of the kicks, and (NODES + 1, 1) b - ℓ of the s wave.
+    r: Array
+    excess: Array
+
+
+def _changes(sectors: Sectors, x: Array, eta: list[Array], channel: int) -> _Changes:
+    """`eta` are those of the (sectors, NODES + 1, N) `x`, which is (κ·ℓ/2)²."""
+    (even, odd, third), h = eta, sectors.length[:, None, None]
+    step, own = h * _DRIFTS[_MIRRORED, None], np.arange(x.shape[-1]) == channel
+    whole = [2 * even * even - 1, odd * even, (third * even + odd * odd) / 4]
+    _, excess, rise = rises(4 * x[..., channel, None], [y[..., channel, None] for y in whole])
+    bends = step / 4 * (x * (third * even + odd * odd) / even**2)
+    bends = xp.where(own, bends, -step / 4 * (odd * even + 1) / even**2)
+    shifts = step**3 / 2 * xp.where(own, rise, whole[2])
+    r = sectors.r[:, :1, None] + h * (_PLACES[:, None] - POINTS[0])
+    return _Changes(xp.concatenate([_BESIDE @ bends, shifts], axis=1)[..., None], r, step * excess)
+
+
+def _prepared(
+    system: System, sectors: Sectors, channel: int | None
+) -> tuple[_Shears, _Changes | None]:
+    crossing: Crossing = crossing_of(system.channels, system.kinetic, sectors, np.zeros(1))
+    z, h = capped(crossing.reference[:, 0]), sectors.length[:, None, None]
+    x = z * (_DRIFTS[:, None] / 2) ** 2
+    eta, step = etas(4, False, x)[:3], h * _DRIFTS[:, None]
+    bends, shifts = (
+        y[:, _MIRRORED] for y in (2 * x * eta[1] / (step * eta[0]), step * eta[1] * eta[0])
+    )
+    weights = WEIGHTS[:, None]
+    share = xp.where(crossing.size[..., None] > ROUGH, 0, weights / h)
+    between = xp.clip(z + 3 * z.min(-1, keepdims=True), -_FASTEST, _FASTEST)
+    kinks = h * (_KINK[:, None] / weights) * (1 - weights**2 / 60 * between)
+    shears = _Shears(
+        _BESIDE @ bends,
+        shifts[..., None],
+        crossing.values * share,
+        crossing.own[:, :, 0] * share,
+        kinks[..., None],
+    )
+    if channel is None:
+        return shears, None
+    return shears, _changes(sectors, x[:, _MIRRORED], [y[:, _MIRRORED] for y in eta], channel)
+
+
+def _kicks(system: System, shears: _Shears) -> Array:
+    """(sectors, NODES, N, N) with the shears beside them."""
+    channels = system.channels
+    p = channels.potential(shears.values)[:, :, 0]
+    p = symmetric(p) if channels.matrices is None else p
+    if in_jax(p, shears):
+        p = p * (1 - np.eye(channels.size)) + diagonal(shears.own)
+        return p @ (shears.kinks * p) + p + diagonal(shears.bends[:, 1:-1])
+    diagonal_of(p)[...] = shears.own
+    kicks = p @ (shears.kinks * p)
+    kicks += p
+    diagonal_of(kicks)[...] += shears.bends[:, 1:-1]
+    return kicks
+
+
+def _through(kicks: Array, shifts: Array, u: Array, du: Array, kept: bool) -> tuple:
+    """u and u′ after the last node; and if they are `kept`, those and the kick at every node."""
+
+    def step(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple:
+        u = state[0] + row[1] * state[1]
+        du = state[1] + (push := row[0].dot(u))
+        return (u, du), (u, du, push) if kept else None
+
+    if in_jax(kicks, u, du):
+        return jax.lax.scan(step, (u, du), (kicks, shifts))
+    state, rows = (u, du), []
+    for row in zip(kicks, shifts, strict=True):
+        state, found = step(state, row)
+        rows.append(found)
+    return state, tuple(map(np.array, zip(*rows, strict=True))) if kept else None
+
+
+def _line_form(changes: _Changes, u: Array, du: Array, pushes: Array) -> Array:
+    """(N, N) what a sector adds for the s wave, beyond free motion.
+
+    `u` and the `pushes` are at the kicks, and `du` lies between those.
+    """
+    r, moved = changes.r, changes.excess * du
+    sums = xp.concatenate([2 * du[:1] - pushes[:1], 2 * du + pushes[1:]])
+    kicked = pushes.T @ (r * r * (r * sums / 3 - u))
+    shifted = moved.T @ ((r[1:] + r[:-1]) * (u[1:] - moved / 2) - r[1:] ** 2 * du)
+    return symmetric(kicked + shifted)
+
+
+def to_end(system: System, start: Array, channel: int, sloped: bool) -> tuple[Array, Array | None]:
+    """As that of `threshold`, for sectors that were planned for kicks."""
+    size = system.channels.size
+    start = start + xp.zeros_like(system.potential(1)[0])
+    unit = np.eye(size) + xp.zeros_like(start)
+
+    def cross(state: tuple, row: tuple[Array, Array, Array, _Changes | None]) -> tuple:
+        (ratio, form), (kicks, bends, shifts, changes) = state, row
+        first = unit * bends[0]
+        (u, du), nodes = _through(kicks, shifts[:-1], unit, ratio + first, sloped)
+        u = u + shifts[-1] * du
+        last = bends[-1, :, None] * u
+        if changes is None:
+            return (transposed(solve(u.T, (du + last).T)), None), None
+        values = xp.concatenate([unit[None], nodes[0], u[None], (ratio + first)[None], nodes[1]])
+        pushes = xp.concatenate([first[None, channel], nodes[2][:, channel], last[None, channel]])
+        form = form + values.reshape(-1, size).T @ (changes.weights * values).reshape(-1, size)
+        own = values[:, channel]
+        form = form + _line_form(changes, own[: NODES + 2], own[NODES + 2 :], pushes)
+        inverse = solve(u, unit)
+        return ((du + last) @ inverse, inverse.T @ form @ inverse), None
+
+    def compiled(state: tuple, row: tuple[_Shears, _Changes | None]) -> tuple:
+        kicks = _kicks(system, jax.tree.map(lambda x: x[None], row[0]))[0]
+        return cross(state, (kicks, row[0].bends, row[0].shifts, row[1]))
+
+    state, wanted = (start, None), channel if sloped else None
+    if sloped:
+        rows = start_slope(system, start, channel)
+        state = start, rows[:, size:] - rows[:, :size] @ start
+    if in_jax(system):
+        rows = _prepared(system, system.sectors, wanted)
+        state = jax.lax.scan(jax.checkpoint(compiled, prevent_cse=False), state, rows)[0]
+        return transposed(state[0]), state[1]
+    few, many = (max(_HELD // (NODES * n), 1) for n in (size**2, size))
+    for low in range(0, len(system.sectors.r), many):
+        part = Sectors(*(x[low : low + many] for x in system.sectors))
+        shears, changes = _prepared(system, part, wanted)
+        for i in range(len(part.r)):
+            if i % few == 0:
+                kicks = _kicks(system, _Shears(*(x[i : i + few] for x in shears)))
+            own = changes and _Changes(*(x[i] for x in changes))
+            state = cross(state, (kicks[i % few], shears.bends[i], shears.shifts[i], own))[0]
+    return transposed(state[0]), state[1]
