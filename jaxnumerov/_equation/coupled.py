@@ -12,6 +12,7 @@ from .._core.status import MAX_CHANNELS, MAX_L
 from .coupling import Channels, stack
 from .functions import Constant, PotentialFunction, as_pytree
 from .problems import Radial, is_zero
+from .untraced import untraced
 
 #: V may differ from its transpose by this fraction of its largest element.
 ASYMMETRY = 1e-10
@@ -170,6 +171,7 @@ class Coupled(OnRadii):
             return ChannelSystem(self._radial, (self.potential,), channels, incoming)
         matrices, functions = zip(*self.potential, strict=True)
         channels = channels._replace(matrices=stack(fetched([*matrices]))[:, None])
+        functions = tuple(map(untraced, functions))
         return ChannelSystem(self._radial, functions, channels, incoming, matrices)
 
 

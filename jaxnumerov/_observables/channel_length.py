@@ -130,8 +130,11 @@ class ZeroEnergy(CoupledObservable[Array, Any]):
         r, own = system.r_max, np.arange(len(self.l)) == self.channel
         energy = xp.zeros_like(system.channels.thresholds[:, 0])
         (ratio, status), (slope, change, beyond) = system.start(energy), self._outside(system)
-        sweep = threshold_kicks.to_end if system.kicked else threshold.to_end
-        ratio, moved = sweep(system, ratio[0, 0], self.channel, self.ranged)
+        if system.kicked:
+            l = np.array(self.l)
+            ratio, moved = threshold_kicks.to_end(system, ratio[0, 0], l, self.channel, self.ranged)
+        else:
+            ratio, moved = threshold.to_end(system, ratio[0, 0], self.channel, self.ranged)
         source = own - r * ratio[self.channel]
         wave = solve(transposed(ratio) - diagonal(slope), source[:, None])[:, 0]
         length, status = -wave[self.channel], first(status, beyond)

@@ -38,6 +38,7 @@ from .._plan.grid import Grid
 from .._plan.needs import DEEP, Needs
 from .._plan.profile import Profile
 from .._propagators.base import Method
+from .._propagators.channels.threshold_sizes import ThresholdSectors
 from .._solutions.wronskian import Dense, onward, regular, wronskian
 from .._special.threshold import STEEPEST, zero_energy_waves
 from .channel_length import LEAST_RANGE, ZeroEnergy
@@ -151,23 +152,35 @@ def _leeway(domain: Domain) -> float:
     return np.inf if cut.power <= 5 else 1.0 if cut.power >= 6 and cut.series is None else 1e12
 
 
-def _with_range(job: Job, options: Options) -> tuple[Answer | None, jax.Array]:
-    """The answer if it is known to serve for the length too, and the effective range.
-
-    An effective range that misses `tol` must not fail the length, which is then solved alone.
-    """
+def _attempt(job: Job, options: Options) -> tuple[Answer, bool]:
+    """The answer, and whether it is known to stand. If it is not, another solve will follow."""
     if options.tol is None:
-        answer, grids = solve(job, options), []
-    else:
-        with fitting_mode.noting() as grids:
-            answer = solve(job, options._replace(throw=False))
+        return solve(job, options), True
+    with fitting_mode.noting() as grids:
+        answer = solve(job, options._replace(throw=False))
+    stands = (ok := peek(answer.ok)) is not None and bool(ok.all())
+    for grid in grids if stands else ():
+        fitting_mode.note(grid)
+    return answer, stands
+
+
+def _length_and_range(job: Job, options: Options) -> tuple[Answer, jax.Array]:
+    """The first attempt seeks any effective range too, and plans the cheapest sectors.
+
+    Neither may fail the length. So if that attempt fails, or under `jit` may do so, the length is
+    solved alone, on the sectors that any other sweep would take.
+    """
+    nothing, cheapest = jax.device_put(np.nan), options._replace(method=ThresholdSectors())
+    if not has_range(job.domain.right.cut):
+        if options.grid is not None:
+            return solve(job, options), nothing
+        answer, stands = _attempt(job, cheapest)
+        return answer if stands else solve(job, options), nothing
+    ranged = job._replace(observable=replace(job.observable, ranged=True))
+    answer, stands = _attempt(ranged, cheapest)
     missing = (stop_gradient(answer.values.missing) > 0) | ~answer.ok
     effective_range = nan_where(missing.reshape(()), answer.values.effective_range.reshape(()))
-    if options.tol is not None and ((ok := peek(answer.ok)) is None or not ok.all()):
-        return None, effective_range
-    for grid in grids:
-        fitting_mode.note(grid)
-    return answer, effective_range
+    return answer if stands else solve(job, options), effective_range
 
 
 def _coupled_length(problem: Coupled, channel: int, options: Options) -> ScatteringLength:
@@ -175,7 +188,8 @@ def _coupled_length(problem: Coupled, channel: int, options: Options) -> Scatter
         raise ValueError(
             f"channel = {channel} must be the index of a channel with l = 0, in {problem.l}."
         )
-    domain = boundaries.for_length(coupled_domain(problem._system()), options, channel)
+    # Equinox traces every function of a problem when it binds one of its methods.
+    domain = boundaries.for_length(coupled_domain(Coupled._system(problem)), options, channel)
     assert (channels := domain.channels) is not None
     if (charges := peek(channels.coulomb)) is not None and charges.ndim and charges[0, channel]:
         raise ValueError(
@@ -189,12 +203,7 @@ def _coupled_length(problem: Coupled, channel: int, options: Options) -> Scatter
     observable = ZeroEnergy(channel, problem._l, real, options.tol is not None)
     inputs = Inputs(PartialWave(), np.zeros(1))
     job = Job(observable, domain, elements_of(), inputs, {"_real_length": real})
-    answer, effective_range = None, jax.device_put(np.nan)
-    if has_range(domain.right.cut):
-        answer, effective_range = _with_range(
-            job._replace(observable=replace(observable, ranged=True)), options
-        )
-    answer = answer or solve(job, options)
+    answer, effective_range = _length_and_range(job, options)
     length = answer.values.length
     found = xp.where(answer.ok, to_numpy(stop_gradient(length)), np.nan)
     coupled_tails.check_length(domain, channel, found)

@@ -11,6 +11,7 @@ k² is the quadratic form uᵀ·Ẏ·u = Σ(uᵀ·τ̇·u - u′ᵀ·ḃ·u′),
 r = 0 on, which cancels the part of free motion, and only what is left of the two is summed.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ from .kicks import _DRIFTS, _FASTEST, _KINK, _MIRRORED, WEIGHTS, Crossing, cross
 from .links import NODES, POINTS, ROUGH, Sectors, capped
 from .system import System
 from .threshold import rises, start_slope
+from .well_basis import WellBasis
 
 #: The places of the kicks in a sector, and from the drifts to the kicks on either side of them.
 _PLACES = np.concatenate([[0], POINTS, [1]])
@@ -43,6 +45,8 @@ class _Shears(NamedTuple):
     values: Array
     own: Array
     kinks: Array
+    #: Whether all these are in the `WellBasis`.
+    turned: Array
 
 
 class _Changes(NamedTuple):
@@ -53,10 +57,11 @@ class _Changes(NamedTuple):
     excess: Array
 
 
-def _changes(sectors: Sectors, x: Array, eta: list[Array], channel: int) -> _Changes:
+def _changes(sectors: Sectors, turned: Array, x: Array, eta: list[Array], channel: int) -> _Changes:
     """`eta` are those of the (sectors, NODES + 1, N) `x`, which is (κ·ℓ/2)²."""
     (even, odd, third), h = eta, sectors.length[:, None, None]
-    step, own = h * _DRIFTS[_MIRRORED, None], np.arange(x.shape[-1]) == channel
+    step = h * _DRIFTS[_MIRRORED, None]
+    own = (np.arange(x.shape[-1]) == channel) & ~turned[:, None, None]
     whole = [2 * even * even - 1, odd * even, (third * even + odd * odd) / 4]
     _, excess, rise = rises(4 * x[..., channel, None], [y[..., channel, None] for y in whole])
     bends = step / 4 * (x * (third * even + odd * odd) / even**2)
@@ -67,7 +72,7 @@ def _changes(sectors: Sectors, x: Array, eta: list[Array], channel: int) -> _Cha
 
 
 def _prepared(
-    system: System, sectors: Sectors, channel: int | None
+    system: System, sectors: Sectors, turned: Array, channel: int | None
 ) -> tuple[_Shears, _Changes | None]:
     crossing: Crossing = crossing_of(system.channels, system.kinetic, sectors, np.zeros(1))
     z, h = capped(crossing.reference[:, 0]), sectors.length[:, None, None]
@@ -86,10 +91,13 @@ def _prepared(
         crossing.values * share,
         crossing.own[:, :, 0] * share,
         kinks[..., None],
+        turned,
     )
     if channel is None:
         return shears, None
-    return shears, _changes(sectors, x[:, _MIRRORED], [y[:, _MIRRORED] for y in eta], channel)
+    return shears, _changes(
+        sectors, turned, x[:, _MIRRORED], [y[:, _MIRRORED] for y in eta], channel
+    )
 
 
 def _kicks(system: System, shears: _Shears) -> Array:
@@ -136,47 +144,80 @@ def _line_form(changes: _Changes, u: Array, du: Array, pushes: Array) -> Array:
     return symmetric(kicked + shifted)
 
 
-def to_end(system: System, start: Array, channel: int, sloped: bool) -> tuple[Array, Array | None]:
-    """As that of `threshold`, for sectors that were planned for kicks."""
+def _tangent_form(r: Array, u: Array, du: Array) -> Array:
+    """(N, N) the integral from 0 to `r` of the square of the tangent there."""
+    middle = u - r / 2 * du
+    return r * middle[:, None] * middle + r**3 / 12 * du[:, None] * du
+
+
+def _turned(system: System, l: np.ndarray) -> tuple[System, Array, Array]:
+    """`system` with each sector in its better basis, the vectors of the other one, and a mask."""
+    channels, sectors = system.channels, system.sectors
+    if channels.matrices is None:
+        return system, np.eye(channels.size), np.zeros(len(sectors.r), bool)
+    r, values = (x[:, NODES // 2] for x in sectors[:2])
+    basis = WellBasis.of(channels, l, values)
+    turned = basis.is_better(r, values, system.kinetic)
+    sectors = sectors._replace(values=basis.values(sectors.values, turned[:, None]))
+    return replace(system, sectors=sectors, channels=basis.channels), basis.vectors, turned
+
+
+def to_end(
+    system: System, start: Array, l: np.ndarray, channel: int, sloped: bool
+) -> tuple[Array, Array | None]:
+    """As that of `threshold`, for sectors that were planned for kicks. `l` is that of `system`."""
     size = system.channels.size
     start = start + xp.zeros_like(system.potential(1)[0])
     unit = np.eye(size) + xp.zeros_like(start)
+    system, vectors, turned = _turned(system, l)
 
-    def cross(state: tuple, row: tuple[Array, Array, Array, _Changes | None]) -> tuple:
-        (ratio, form), (kicks, bends, shifts, changes) = state, row
-        first = unit * bends[0]
-        (u, du), nodes = _through(kicks, shifts[:-1], unit, ratio + first, sloped)
+    def cross(state: tuple, kicks: Array, shears: _Shears, changes: _Changes | None) -> tuple:
+        """The solutions are the columns. They start as 1 and Y in the problem's own basis."""
+        (ratio, form), (bends, shifts) = state, shears[:2]
+        into = xp.where(shears.turned, vectors.T, unit)
+        first = bends[0, :, None] * into
+        entering = into @ ratio + first
+        (u, du), nodes = _through(kicks, shifts[:-1], into, entering, sloped)
         u = u + shifts[-1] * du
         last = bends[-1, :, None] * u
+        end, slope = into.T @ u, into.T @ (du + last)
         if changes is None:
-            return (transposed(solve(u.T, (du + last).T)), None), None
-        values = xp.concatenate([unit[None], nodes[0], u[None], (ratio + first)[None], nodes[1]])
+            return transposed(solve(end.T, slope.T)), None
+        values = xp.concatenate([into[None], nodes[0], u[None], entering[None], nodes[1]])
         pushes = xp.concatenate([first[None, channel], nodes[2][:, channel], last[None, channel]])
         form = form + values.reshape(-1, size).T @ (changes.weights * values).reshape(-1, size)
-        own = values[:, channel]
-        form = form + _line_form(changes, own[: NODES + 2], own[NODES + 2 :], pushes)
-        inverse = solve(u, unit)
-        return ((du + last) @ inverse, inverse.T @ form @ inverse), None
+        own, (low, high) = values[:, channel], changes.r[:: NODES + 1, 0]
+        line = _line_form(changes, own[: NODES + 2], own[NODES + 2 :], pushes)
+        # A turned sector has no channel that is the s wave, and lies too far in to need one.
+        tangent = _tangent_form(high, end[channel], slope[channel])
+        tangent = tangent - _tangent_form(low, unit[channel], ratio[channel])
+        inverse = solve(end, unit)
+        return slope @ inverse, inverse.T @ (
+            form + xp.where(shears.turned, tangent, line)
+        ) @ inverse
 
     def compiled(state: tuple, row: tuple[_Shears, _Changes | None]) -> tuple:
         kicks = _kicks(system, jax.tree.map(lambda x: x[None], row[0]))[0]
-        return cross(state, (kicks, row[0].bends, row[0].shifts, row[1]))
+        return cross(state, kicks, *row), None
 
     state, wanted = (start, None), channel if sloped else None
     if sloped:
         rows = start_slope(system, start, channel)
         state = start, rows[:, size:] - rows[:, :size] @ start
     if in_jax(system):
-        rows = _prepared(system, system.sectors, wanted)
+        rows = _prepared(system, system.sectors, turned, wanted)
         state = jax.lax.scan(jax.checkpoint(compiled, prevent_cse=False), state, rows)[0]
         return transposed(state[0]), state[1]
     few, many = (max(_HELD // (NODES * n), 1) for n in (size**2, size))
-    for low in range(0, len(system.sectors.r), many):
+    for low in range(0, len(turned), many):
         part = Sectors(*(x[low : low + many] for x in system.sectors))
-        shears, changes = _prepared(system, part, wanted)
-        for i in range(len(part.r)):
-            if i % few == 0:
-                kicks = _kicks(system, _Shears(*(x[i : i + few] for x in shears)))
-            own = changes and _Changes(*(x[i] for x in changes))
-            state = cross(state, (kicks[i % few], shears.bends[i], shears.shifts[i], own))[0]
+        shears, changes = _prepared(system, part, turned[low : low + many], wanted)
+        for first in range(0, len(part.r), few):
+            group = _Shears(*(x[first : first + few] for x in shears))
+            for i, (kicks, *own) in enumerate(
+                zip(_kicks(system, group), *group, strict=True), first
+            ):
+                state = cross(
+                    state, kicks, _Shears(*own), changes and _Changes(*(x[i] for x in changes))
+                )
     return transposed(state[0]), state[1]

@@ -1,0 +1,61 @@
+"""The sectors for a sweep at a threshold, where kicks are cheaper than elsewhere."""
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._equation.elements import values_at
+from ..._plan.adiabatic import CoupledProfile
+from ..._plan.grid import steps_in
+from ..._plan.mesh import LocalError, Sectors, even_sectors
+from ..._plan.needs import Waves
+from .sector_sizes import CoupledSectors, Planned, _for_kicks, plan
+from .well_basis import WellBasis
+
+#: From this many channels on, a sector of tables takes as long as ten of kicks or more, which is
+#: about what their higher order saves at the default `tol`.
+_MANY = 12
+#: A plan of more than this share of the most sectors would leave no room to refine it.
+_CROWDED = 1 / 8
+
+
+def _with_turns(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> LocalError:
+    """The error of kicks, with each sector in the basis that the sweep will take for it."""
+    whole, channels = profile.whole, profile.channels
+
+    def sampled(r: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(values_at(whole, r))
+
+    basis = WellBasis.of(channels, np.asarray(channels.l[0]), sampled(profile.x * profile.length))
+
+    def error(sectors: Sectors) -> tuple[np.ndarray, np.ndarray | float]:
+        middles = (sectors.low + sectors.high) / 2 * profile.length
+        turned = basis.is_better(middles, sampled(middles), whole.kinetic)
+
+        def potential(r: np.ndarray) -> np.ndarray:
+            index = np.searchsorted(sectors.low[1:] * profile.length, r)
+            return np.asarray(basis.values(sampled(r), turned[index])).T
+
+        seen = copy.copy(profile)
+        seen.whole = replace(whole, potential=potential, channels=basis.channels)
+        seen.channels = basis.channels
+        return _for_kicks(waves, seen, energies).of(sectors)
+
+    return _for_kicks(waves, profile, energies)._replace(of=error)
+
+
+@dataclass(frozen=True, repr=False)
+class ThresholdSectors(CoupledSectors):
+    """Its grids serve any sweep, but are as short as they are only with a `WellBasis`."""
+
+    def plan(self, waves: Waves) -> Planned:
+        profile = waves.profile
+        assert isinstance(profile, CoupledProfile)
+        channels, energies = profile.channels, np.repeat(waves.needs.energies, 2)
+        if channels.matrices is None or channels.size < _MANY:
+            return plan(waves)
+        kicked = even_sectors(waves, _with_turns(waves, profile, energies))
+        if steps_in(kicked(1.0)) > _CROWDED * self.most:
+            return plan(waves)
+        return lambda factor: tuple(x._replace(outer=True) for x in kicked(factor))
