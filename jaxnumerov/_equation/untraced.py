@@ -7,15 +7,15 @@ sampled at once, as in a plain call, so that they are neither traced nor compile
 import contextlib
 from typing import Any
 
-import jax
 import numpy as np
+from jax.core import eval_context
 
 from .._core.arrays import Array, is_concrete, record, staging, static
 from .functions import Function, PotentialFunction, sample, sample_with_derivatives
 
 
 def _now(function: PotentialFunction, r: Array) -> Array:
-    with jax.ensure_compile_time_eval():
+    with eval_context():
         return sample(function, r, eager=True)[: len(r)]
 
 
@@ -40,8 +40,8 @@ class Untraced:
 def untraced(function: PotentialFunction) -> PotentialFunction:
     """Under `jit`, a stand-in for a plain callable that closes over no tracer; else `function`."""
     if isinstance(function, Function) and staging():
-        # If it fails, the solver reports that when it takes its samples.
-        with contextlib.suppress(Exception), jax.ensure_compile_time_eval():
+        # An operation on a tracer fails here. The solver reports any other fault when it samples.
+        with contextlib.suppress(Exception), eval_context():
             declared = [getattr(function, name, None) for name in ("breakpoints", "coulomb")]
             if is_concrete(declared, _now(function, np.ones(1))):
                 return Untraced(function)

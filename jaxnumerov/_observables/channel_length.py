@@ -194,5 +194,6 @@ class ZeroEnergy(CoupledObservable[Array, Any]):
         # It divides by a², and so has twice the relative round-off of the length.
         rounded = (_ROUNDED * range_blur > span) | (4 * EPS * r > accuracy.tol * size)
         missing = (found.missing | rounded).reshape(1)
-        scales = Expansion(scale, xp.where(missing, np.inf, span), None)
+        # With no scale it is no part of the status, and is compiled only if it is used.
+        scales = Expansion(scale, xp.where(missing, np.inf, span) if self.judged else None, None)
         return Outcome(Expansion(length, effective_range, 1.0 * missing), scales, status, rounding)

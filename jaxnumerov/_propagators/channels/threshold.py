@@ -16,10 +16,10 @@ import jax
 import numpy as np
 
 from ..._core.arrays import Array, in_jax, polynomial, xp
-from ..._core.control import scan
+from ..._core.control import kept, scan
 from ..._core.linear import diagonal, diagonal_of, solve
 from ..eta import etas
-from .links import DEPTH, NODES, POINTS, Sectors, Tables, capped, links_of, tables_of
+from .links import DEPTH, NODES, POINTS, Sectors, capped, tables_of
 from .system import System, series_on
 
 #: NumPy makes the sectors in groups whose arrays hold about this many numbers, to stay in cache.
@@ -30,6 +30,11 @@ _RISES = [
     [1 / factorial(2 * q + 1) for q in range(1, 11)],
     [(2 * q + 2) / factorial(2 * q + 3) for q in range(1, 11)],
 ]
+#: From the `_functions` to the terms that the factors of tables multiply, and to their slopes by Z.
+_UNIT = np.eye(DEPTH + 4)
+_TERMS = np.array(
+    [[*_UNIT[:-2], _UNIT[-1]], [*_UNIT[1:-1] / 2, (_UNIT[0] + _UNIT[1]) / 2]]
+).transpose(2, 0, 1)
 #: The coefficients of T in r, r² and r³.
 _TANGENT = np.array([[[0, -1], [0, 0]], [[-1 / 2, 0], [0, 1 / 2]], [[0, 0], [1 / 3, 0]]])
 
@@ -65,16 +70,28 @@ def _free_terms(z: Array, eta: list[Array]) -> Array:
     return xp.stack(rows, axis=-1).reshape(-1, 2, 3) @ np.eye(DEPTH + 3)[[0, 1, -1]]
 
 
-def _link_slopes(tables: Tables, sectors: Sectors, own: np.ndarray) -> Array:
-    """(sectors, 2N, 2N) Ṁ + T(r₀)·M - M·T(r₁)."""
-    z, factors, channel = capped(tables.mean[:, 0]), tables.factors[:, 0], int(own[0].argmax())
-    eta = etas(DEPTH + 3, True, z)
-    terms = [*eta[:-1], z * eta[1], *(x / 2 for x in eta[1:]), (eta[0] + eta[1]) / 2]
-    terms = xp.stack(terms, axis=-1).reshape(*z.shape, 2, -1)
+def _functions(z: Array) -> Array:
+    """(…, DEPTH + 4) η₋₁, η₀, … and last Z·η₀."""
+    if not in_jax(z):
+        eta = etas(DEPTH + 3, False, z)
+        return np.stack([*eta, z * eta[1]], axis=-1)
+    # XLA would compile a kernel for each. It is cheaper to find them all once for each place.
+    index = np.arange(DEPTH + 4)
+    z = xp.broadcast_to(z[..., None], (*z.shape, len(index)))
+    eta = etas(DEPTH + 3, False, z)
+    functions = z * eta[1]
+    for place, function in enumerate(eta):
+        functions = xp.where(index == place, function, functions)
+    return kept(functions)
+
+
+def _link_slopes(factors: Array, z: Array, eta: Array, sectors: Sectors, own: np.ndarray) -> Array:
+    """(sectors, 2N, 2N) Ṁ + T(r₀)·M - M·T(r₁). `eta` are the `_functions` of `z`."""
+    channel, terms = int(own[0].argmax()), xp.tensordot(eta, _TERMS, 1)
     # Free motion has the factors of η₋₁ on the diagonal, of Z·η₀ in u′, and of η₀ in u.
     places = np.eye(DEPTH + 3)[np.array([[0, -1], [1, 0]])]
     free = np.einsum("ai,abm,bj->imj", own, places, own)
-    rest = _free_terms(z[:, channel], [x[:, channel] for x in eta[:3]])
+    rest = _free_terms(z[:, channel], [eta[:, channel, m] for m in range(3)])
     both = xp.concatenate([terms, terms], axis=1) @ (factors * (1 - free))
     both = both + rest[:, None] @ (factors * free)
     link, h = both[:, :, 0], sectors.length
@@ -83,9 +100,15 @@ def _link_slopes(tables: Tables, sectors: Sectors, own: np.ndarray) -> Array:
     return own.T @ before - after @ own - (h * h)[:, None, None] * both[:, :, 1]
 
 
-def _tables(system: System, sectors: Sectors) -> Tables:
+def _links(system: System, sectors: Sectors, own: np.ndarray | None) -> tuple[Array, Array | None]:
+    """(sectors, 2N, 2N) the links, and with the rows of an s wave their derivatives."""
     series = series_on(system.channels, system.kinetic, sectors)
-    return tables_of(series, sectors.length[:, None], sectors.used[:, None], system.kinetic)
+    tables = tables_of(series, sectors.length[:, None], sectors.used[:, None], system.kinetic)
+    z, factors = capped(tables.mean[:, 0]), tables.factors[:, 0]
+    eta = _functions(z)
+    terms = xp.concatenate([eta[..., :-2], eta[..., -1:]], axis=-1)[..., None, :]
+    links = (xp.concatenate([terms, terms], axis=1) @ factors)[:, :, 0]
+    return links, None if own is None else _link_slopes(factors, z, eta, sectors, own)
 
 
 def start_slope(system: System, ratio: Array, channel: int) -> Array:
@@ -114,13 +137,8 @@ def to_end(system: System, start: Array, channel: int, sloped: bool) -> tuple[Ar
             slope = xp.concatenate([xp.zeros_like(slope), slope], axis=1)
         return (new, slope), None
 
-    def links(sectors: Sectors) -> tuple[Array, Array | None]:
-        tables = _tables(system, sectors)
-        changes = None if own is None else _link_slopes(tables, sectors, own)
-        return links_of(tables, np.zeros(1))[:, 0, 0], changes
-
     def cross(state: tuple[Array, Array | None], sector: Sectors) -> tuple:
-        row = links(Sectors(*(x[None] for x in sector)))
+        row = _links(system, Sectors(*(x[None] for x in sector)), own)
         return step(state, jax.tree.map(lambda x: x[0], row))
 
     start = start + xp.zeros_like(system.potential(1)[0])
@@ -132,5 +150,5 @@ def to_end(system: System, start: Array, channel: int, sloped: bool) -> tuple[Ar
         count = max(_GROUP // (4 * size**2 * NODES), 1)
         for first in range(0, len(system.sectors.r), count):
             group = Sectors(*(x[first : first + count] for x in system.sectors))
-            state = scan(step, state, links(group))[0]
+            state = scan(step, state, _links(system, group, own))[0]
     return state[0], None if state[1] is None else state[1][:, size:]
