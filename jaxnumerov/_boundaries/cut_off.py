@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from numpy.polynomial import legendre
 
-from .._core.arrays import Array, peek, record, static, to_numpy, xp
+from .._core.arrays import EPS, Array, peek, record, static, to_numpy, xp
 from .._core.control import jit, stop_gradient
 from .._equation import PotentialFunction
 from .._equation.coupling import Channels
@@ -260,6 +260,9 @@ def _with_thresholds(domain: Domain) -> Domain:
     if cut.charged:
         _require_diagonal(channels, side.charge[..., 0], "1/r term", typical * cut.near)
         charges = xp.real(channels.diagonal(side.charge[..., 0]))
+        # What is left of a fast tail at the gauge would pass for the charge of a neutral channel.
+        fixed = stop_gradient(charges)
+        charges = charges - xp.where(abs(fixed) < EPS * abs(fixed).max(), fixed, 0)
     limits = xp.real(channels.diagonal(side.limit[..., 0]))
     return replace(
         domain,

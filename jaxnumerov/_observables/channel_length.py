@@ -14,7 +14,7 @@ from .._boundaries.domain import Domain
 from .._boundaries.ends.threshold import FACTORS, differenced, free_slopes
 from .._core.arrays import EPS, Array, in_jax, record, xp
 from .._core.control import stop_gradient
-from .._core.linear import diagonal, solve, transposed
+from .._core.linear import diagonal, transposed
 from .._core.status import FINE, Status, first, flag
 from .._driver.channel_observable import CoupledObservable, noise
 from .._driver.observable import Accuracy, Outcome
@@ -23,6 +23,7 @@ from .._plan.grid import Grid
 from .._plan.needs import Needs
 from .._propagators.base import Method, Resolution
 from .._propagators.channels import threshold, threshold_kicks
+from .._propagators.channels.elimination import solve
 from .._propagators.channels.system import Samples, System
 
 #: A length below this fraction of r_max is round-off in a potential that does not scatter.

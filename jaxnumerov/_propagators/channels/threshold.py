@@ -16,10 +16,11 @@ import jax
 import numpy as np
 
 from ..._core.arrays import Array, in_jax, polynomial, xp
-from ..._core.control import kept, scan
-from ..._core.linear import diagonal, diagonal_of, solve
+from ..._core.control import scan
+from ..._core.linear import diagonal, diagonal_of
 from ..eta import etas
-from .links import DEPTH, NODES, POINTS, Sectors, capped, tables_of
+from .elimination import solve
+from .links import DEPTH, NODES, POINTS, Sectors, capped
 from .system import System, series_on
 
 #: NumPy makes the sectors in groups whose arrays hold about this many numbers, to stay in cache.
@@ -30,11 +31,6 @@ _RISES = [
     [1 / factorial(2 * q + 1) for q in range(1, 11)],
     [(2 * q + 2) / factorial(2 * q + 3) for q in range(1, 11)],
 ]
-#: From the `_functions` to the terms that the factors of tables multiply, and to their slopes by Z.
-_UNIT = np.eye(DEPTH + 4)
-_TERMS = np.array(
-    [[*_UNIT[:-2], _UNIT[-1]], [*_UNIT[1:-1] / 2, (_UNIT[0] + _UNIT[1]) / 2]]
-).transpose(2, 0, 1)
 #: The coefficients of T in r, r² and r³.
 _TANGENT = np.array([[[0, -1], [0, 0]], [[-1 / 2, 0], [0, 1 / 2]], [[0, 0], [1 / 3, 0]]])
 
@@ -60,55 +56,62 @@ def rises(z: Array, eta: list[Array]) -> list[Array]:
     ]
 
 
-def _free_terms(z: Array, eta: list[Array]) -> Array:
-    """(sectors, 2, DEPTH + 3) the free terms of a link and their slopes by Z, less those at Z = 0.
-
-    Those terms are η₋₁, η₀ and Z·η₀. The places of the others hold zeros.
-    """
-    first, second, third = rises(z, eta)
-    rows = [first, second, z * eta[1], second / 2, third / 2, (first + second) / 2]
-    return xp.stack(rows, axis=-1).reshape(-1, 2, 3) @ np.eye(DEPTH + 3)[[0, 1, -1]]
-
-
 def _functions(z: Array) -> Array:
-    """(…, DEPTH + 4) η₋₁, η₀, … and last Z·η₀."""
+    """(…, DEPTH + 3) η₋₁, η₀ and so on."""
     if not in_jax(z):
-        eta = etas(DEPTH + 3, False, z)
-        return np.stack([*eta, z * eta[1]], axis=-1)
+        return np.stack(etas(DEPTH + 3, False, z), axis=-1)
     # XLA would compile a kernel for each. It is cheaper to find them all once for each place.
-    index = np.arange(DEPTH + 4)
-    z = xp.broadcast_to(z[..., None], (*z.shape, len(index)))
-    eta = etas(DEPTH + 3, False, z)
-    functions = z * eta[1]
-    for place, function in enumerate(eta):
-        functions = xp.where(index == place, function, functions)
-    return kept(functions)
+    index = np.arange(DEPTH + 3)
+    eta = etas(len(index), False, xp.broadcast_to(z[..., None], (*z.shape, len(index))))
+    chosen = jax.lax.select_n(np.broadcast_to(index, eta[0].shape).astype(np.int32), *eta)
+    # Even under `vmap`, a matrix product keeps that kernel from being copied into all its users.
+    return chosen @ np.eye(len(index))
 
 
-def _link_slopes(factors: Array, z: Array, eta: Array, sectors: Sectors, own: np.ndarray) -> Array:
-    """(sectors, 2N, 2N) Ṁ + T(r₀)·M - M·T(r₁). `eta` are the `_functions` of `z`."""
-    channel, terms = int(own[0].argmax()), xp.tensordot(eta, _TERMS, 1)
-    # Free motion has the factors of η₋₁ on the diagonal, of Z·η₀ in u′, and of η₀ in u.
-    places = np.eye(DEPTH + 3)[np.array([[0, -1], [1, 0]])]
-    free = np.einsum("ai,abm,bj->imj", own, places, own)
-    rest = _free_terms(z[:, channel], [eta[:, channel, m] for m in range(3)])
-    both = xp.concatenate([terms, terms], axis=1) @ (factors * (1 - free))
-    both = both + rest[:, None] @ (factors * free)
-    link, h = both[:, :, 0], sectors.length
-    low = sectors.r[:, 0] - POINTS[0] * h
-    before, after = _tangent(low) @ (own @ link), link @ own.T @ _tangent(low + h)
-    return own.T @ before - after @ own - (h * h)[:, None, None] * both[:, :, 1]
+def _summed(ends: Array, eta: Array) -> Array:
+    """(sectors, 2N, 2N) a link in units of the sector's length, less the terms of free motion.
+
+    `ends` are the (DEPTH + 1, 2, sectors, 2N, N) values and slopes of the C_m.
+    """
+    eta = xp.moveaxis(xp.concatenate([eta, eta], axis=1), -1, 0)[..., None]
+    u, du = ends[:, 0] * eta[1:], ends[:, 1] * eta[1:] + ends[:, 0] * eta[:-1]
+    return xp.concatenate([u.sum(0), du.sum(0)], axis=-1)
 
 
-def _links(system: System, sectors: Sectors, own: np.ndarray | None) -> tuple[Array, Array | None]:
-    """(sectors, 2N, 2N) the links, and with the rows of an s wave their derivatives."""
-    series = series_on(system.channels, system.kinetic, sectors)
-    tables = tables_of(series, sectors.length[:, None], sectors.used[:, None], system.kinetic)
-    z, factors = capped(tables.mean[:, 0]), tables.factors[:, 0]
-    eta = _functions(z)
-    terms = xp.concatenate([eta[..., :-2], eta[..., -1:]], axis=-1)[..., None, :]
-    links = (xp.concatenate([terms, terms], axis=1) @ factors)[:, :, 0]
-    return links, None if own is None else _link_slopes(factors, z, eta, sectors, own)
+def _free(even: Array, odd: Array, steep: Array) -> Array:
+    """(sectors, 2N, 2N) the terms of free motion, from those of η₋₁, η₀ and Z·η₀."""
+    size = even.shape[-1]
+    across = xp.concatenate([steep, odd], axis=1)[..., None] * np.roll(np.eye(2 * size), size, 1)
+    return diagonal(xp.concatenate([even, even], axis=1)) + across
+
+
+def _links(system: System, sectors: Sectors, channel: int | None) -> tuple[Array, Array | None]:
+    """(sectors, 2N, 2N) the links; and for the s wave of a `channel`, Ṁ + T(r₀)·M - M·T(r₁)."""
+    series, size = series_on(system.channels, system.kinetic, sectors), system.channels.size
+    z, h = capped(series.mean[:, 0]), sectors.length[:, None, None]
+    eta, ends = _functions(z), xp.stack(series.ends)[:, :, :, 0]
+    # The solutions that start with a slope have C₀ = 1, which is a term of free motion.
+    unperturbed = np.zeros((DEPTH + 1, 2, 1, 2 * size, size))
+    unperturbed[0, 0, 0] = np.eye(2 * size, size, -size)
+    ends, is_slope = ends - unperturbed, np.arange(2 * size) >= size
+    units = xp.where(is_slope[:, None], h, 1) / xp.where(is_slope, h, 1)
+    first, second, third = (eta[..., m] for m in range(3))
+    perturbed = _summed(ends, eta[..., :-1])
+    links = units * (perturbed + _free(first, second, z * second))
+    if channel is None:
+        return links, None
+    own, rows = np.arange(size) == channel, _own(system, channel)
+    first, second, third = (
+        xp.where(own, rise, whole)
+        for rise, whole in zip(
+            rises(z, [first, second, third]), [first, second, third], strict=True
+        )
+    )
+    rest = units * (perturbed + _free(first, second, z * eta[..., 1]))
+    slopes = units * (_summed(ends, eta[..., 1:]) + _free(second, third, first + second)) / 2
+    low = sectors.r[:, 0] - POINTS[0] * sectors.length
+    before, after = _tangent(low) @ (rows @ rest), rest @ rows.T @ _tangent(low + sectors.length)
+    return links, rows.T @ before - after @ rows - h * h * slopes
 
 
 def start_slope(system: System, ratio: Array, channel: int) -> Array:
@@ -125,7 +128,7 @@ def to_end(system: System, start: Array, channel: int, sloped: bool) -> tuple[Ar
 
     The `system` has one block and sectors for tables, and its energies count from the threshold.
     """
-    size, own = system.channels.size, _own(system, channel) if sloped else None
+    size, own = system.channels.size, channel if sloped else None
 
     def step(state: tuple[Array, Array | None], row: tuple[Array, Array | None]) -> tuple:
         (ratio, slope), (link, change) = state, row

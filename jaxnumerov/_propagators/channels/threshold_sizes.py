@@ -18,6 +18,9 @@ from .well_basis import WellBasis
 _MANY = 12
 #: A plan of more than this share of the most sectors would leave no room to refine it.
 _CROWDED = 1 / 8
+#: The errors of kicks in a well all have one sign, and a length magnifies their sum about fivefold.
+#: This many times the sectors make up for that, at half the cost of a second round.
+_AMPLE = 1.45
 
 
 def _with_turns(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> LocalError:
@@ -58,4 +61,4 @@ class ThresholdSectors(CoupledSectors):
         kicked = even_sectors(waves, _with_turns(waves, profile, energies))
         if steps_in(kicked(1.0)) > _CROWDED * self.most:
             return plan(waves)
-        return lambda factor: tuple(x._replace(outer=True) for x in kicked(factor))
+        return lambda factor: tuple(x._replace(outer=True) for x in kicked(_AMPLE * factor))
