@@ -52,6 +52,32 @@ def test_wells_that_absorb():
     close(both(jn.scattering_length(wells(29.0, matrix))), exact(29.0, matrix), rtol=1e-9)
 
 
+def test_a_faint_coupling_to_an_open_channel():
+    """It is too faint for the tables, but goes on so far that it changes the third digit."""
+    gap, faint, end = 3.0, 2e-13 * (1 - np.eye(2)), 5000.0
+    terms = [(WELLS, UNIT), (faint, lambda r: 1.0 * (r > 1))]
+
+    def cotangent(k):
+        u, du = mp.zeros(2), mp.eye(2)
+        for matrix, width in ((WELLS, 1), (faint, end - 1)):
+            squares, vectors = mp.eigsy(mp.diag([k * k, k * k + gap]) - mp.matrix(matrix.tolist()))
+            waves = [mp.sqrt(x) for x in squares]
+            even, odd, steep = (
+                vectors * mp.diag([x**n * f(x * width) for x in waves]) * vectors.T
+                for n, f in ((0, mp.cos), (-1, mp.sin), (1, mp.sin))
+            )
+            u, du = even * u + odd * du, even * du - steep * u
+        y = du * u**-1
+        y = y[0, 0] - y[0, 1] * y[1, 0] / (y[1, 1] - 1j * mp.sqrt(k * k + gap))
+        return k * (y + k * mp.tan(k * end)) / (k - y * mp.tan(k * end))
+
+    with mp.workdps(80):
+        k = mp.mpf(10) ** -16
+        right = -1 / cotangent(k), 2 * (cotangent(2 * k) - cotangent(k)) / (3 * k * k)
+    found = jn.scattering_length(jn.Coupled(terms, end, l=[0, 0], thresholds=[0, -gap]), tol=1e-7)
+    close(both(found), np.array(right, complex), rtol=1e-7)
+
+
 def test_an_end_that_absorbs():
     """Inside a flat well, u = exp(-i·K·r) at every energy."""
     flat = jn.Coupled([(-4 * np.eye(1), UNIT)], l=[0], r_min=0.5, left="incoming")
@@ -98,7 +124,7 @@ def test_two_equal_channels_in_a_rotated_basis():
 
 
 def by_integration(v, l, thresholds, edges, steps, charges=0.0):
-    """a and r_e from a polynomial through k·cot δ at these k². V ends at the last of the `edges`."""
+    """a and r_e from a polynomial through k·cot δ at these k². V ends with the `edges`."""
     l, size, end = np.array(l), len(l), edges[-1]
     charges = charges + np.zeros(size)
 
@@ -189,6 +215,19 @@ def test_many_channels():
 
     right = by_integration(v, [0] * 12, problem.thresholds, EDGES, SQUARES)
     close(both(jn.scattering_length(problem, tol=1e-6)), right, rtol=1e-6)
+
+
+def test_many_channels_that_are_coupled_in_their_tail():
+    """Far out a sector spans many e-folds of the closed channels, which must cost no digits."""
+    noise = np.random.default_rng(0).normal(size=(12, 12)) / 20
+    terms = [(np.eye(12) + noise + noise.T, jn.potentials.LennardJones(100, 1))]
+    problem = jn.Coupled(terms, l=[0] * 12, thresholds=np.arange(12.0))
+    tabled = jn.Coupled(
+        lambda r: terms[0][0] * terms[0][1](r)[..., None, None],
+        l=[0] * 12,
+        thresholds=np.arange(12.0),
+    )
+    close(both(jn.scattering_length(problem)), both(jn.scattering_length(tabled)), rtol=2e-9)
 
 
 def test_many_channels_with_a_van_der_waals_tail():

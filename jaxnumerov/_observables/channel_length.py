@@ -126,16 +126,23 @@ class ZeroEnergy(CoupledObservable[Array, Any]):
         change = differenced(slopes, square) if self.ranged else 0 * square
         return xp.where(square == 0, -l / r, slopes[0]), change, waves.status
 
+    def _tilt(self, system: System) -> Array | None:
+        """About i/k for each open channel."""
+        if self.real:
+            return None
+        square, r = stop_gradient((-system.channels.thresholds[0] / system.kinetic, system.r_max))
+        return xp.where(square * r * r > 1, 1j / xp.sqrt(abs(square) + r**-2), 0)
+
     def _solved(self, system: System, moments: Array) -> _Solved:
         """For a `system` whose energies count from the channel's threshold."""
         r, own = system.r_max, np.arange(len(self.l)) == self.channel
         energy = xp.zeros_like(system.channels.thresholds[:, 0])
         (ratio, status), (slope, change, beyond) = system.start(energy), self._outside(system)
+        sweep = threshold.Sweep(self.channel, self.ranged, self._tilt(system))
         if system.kicked:
-            l = np.array(self.l)
-            ratio, moved = threshold_kicks.to_end(system, ratio[0, 0], l, self.channel, self.ranged)
+            ratio, moved = threshold_kicks.to_end(system, ratio[0, 0], sweep, np.array(self.l))
         else:
-            ratio, moved = threshold.to_end(system, ratio[0, 0], self.channel, self.ranged)
+            ratio, moved = threshold.to_end(system, ratio[0, 0], sweep)
         source = own - r * ratio[self.channel]
         wave = solve(transposed(ratio) - diagonal(slope), source[:, None])[:, 0]
         length, status = -wave[self.channel], first(status, beyond)

@@ -11,6 +11,7 @@ link of free motion, which is therefore left out of M before anything is rounded
 """
 
 from math import factorial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,9 +19,11 @@ import numpy as np
 from ..._core.arrays import Array, in_jax, polynomial, xp
 from ..._core.control import scan
 from ..._core.linear import diagonal, diagonal_of
+from ..._equation.elements import equation_at
 from ..eta import etas
+from . import faint
 from .elimination import solve
-from .links import DEPTH, NODES, POINTS, Sectors, capped
+from .links import DEPTH, NODES, POINTS, Sectors, Series, capped
 from .system import System, series_on
 
 #: NumPy makes the sectors in groups whose arrays hold about this many numbers, to stay in cache.
@@ -31,8 +34,23 @@ _RISES = [
     [1 / factorial(2 * q + 1) for q in range(1, 11)],
     [(2 * q + 2) / factorial(2 * q + 3) for q in range(1, 11)],
 ]
+#: The derivative of what faint couplings add is a central difference with this step in Z. That is
+#: right to about its square, and needs only four digits.
+_STEP = 1e-2
 #: The coefficients of T in r, r² and r³.
 _TANGENT = np.array([[[0, -1], [0, 0]], [[-1 / 2, 0], [0, 1 / 2]], [[0, 0], [1 / 3, 0]]])
+
+
+class Sweep(NamedTuple):
+    """What a sweep at a threshold is asked for."""
+
+    #: The s wave, and whether the derivative of Y is wanted.
+    channel: int
+    sloped: bool
+    #: (N,) if any channel may be open, and else None. After each sector the solutions are
+    #: combined so that u + tilt·u′ is 1. Beside a pole of Y its derivative loses twice the
+    #: digits that Y does, and an open channel has one at every node. An imaginary tilt has none.
+    tilt: Array | None
 
 
 def _own(system: System, channel: int) -> np.ndarray:
@@ -81,12 +99,22 @@ def _summed(ends: Array, eta: Array) -> Array:
 def _free(even: Array, odd: Array, steep: Array) -> Array:
     """(sectors, 2N, 2N) the terms of free motion, from those of η₋₁, η₀ and Z·η₀."""
     size = even.shape[-1]
-    across = xp.concatenate([steep, odd], axis=1)[..., None] * np.roll(np.eye(2 * size), size, 1)
-    return diagonal(xp.concatenate([even, even], axis=1)) + across
+    across = xp.concatenate([steep, odd], axis=-1)[..., None] * np.roll(np.eye(2 * size), size, 1)
+    return diagonal(xp.concatenate([even, even], axis=-1)) + across
 
 
-def _links(system: System, sectors: Sectors, channel: int | None) -> tuple[Array, Array | None]:
-    """(sectors, 2N, 2N) the links; and for the s wave of a `channel`, Ṁ + T(r₀)·M - M·T(r₁)."""
+def _faint(system: System, sectors: Sectors, series: Series, channel: int) -> tuple[Array, Array]:
+    """What the couplings that the `series` has dropped add to a link, and to its slope by Z."""
+    w = equation_at(system.channels, system.kinetic, sectors.r.T, sectors.values.swapaxes(0, 1))[0]
+    coupling, mask = faint.dropped(series, w[:, :, 0] * sectors.length[:, None, None] ** 2, channel)
+    z = capped(series.mean[:, 0]) + _STEP * np.array([0, 1, -1])[:, None, None]
+    even, odd = etas(4, False, z)[:2]
+    added, above, below = faint.added_link(coupling[:, None], mask, z, _free(even, odd, z * odd))
+    return added, (above - below) / (2 * _STEP)
+
+
+def _links(system: System, sectors: Sectors, sweep: Sweep) -> tuple[Array, Array | None]:
+    """(sectors, 2N, 2N) the links; and if the sweep is sloped, Ṁ + T(r₀)·M - M·T(r₁)."""
     series, size = series_on(system.channels, system.kinetic, sectors), system.channels.size
     z, h = capped(series.mean[:, 0]), sectors.length[:, None, None]
     eta, ends = _functions(z), xp.stack(series.ends)[:, :, :, 0]
@@ -96,9 +124,11 @@ def _links(system: System, sectors: Sectors, channel: int | None) -> tuple[Array
     ends, is_slope = ends - unperturbed, np.arange(2 * size) >= size
     units = xp.where(is_slope[:, None], h, 1) / xp.where(is_slope, h, 1)
     first, second, third = (eta[..., m] for m in range(3))
-    perturbed = _summed(ends, eta[..., :-1])
+    channel, sloped, tilt = sweep
+    added, moved = (0, 0) if tilt is None else _faint(system, sectors, series, channel)
+    perturbed = _summed(ends, eta[..., :-1]) + added
     links = units * (perturbed + _free(first, second, z * second))
-    if channel is None:
+    if not sloped:
         return links, None
     own, rows = np.arange(size) == channel, _own(system, channel)
     first, second, third = (
@@ -108,10 +138,10 @@ def _links(system: System, sectors: Sectors, channel: int | None) -> tuple[Array
         )
     )
     rest = units * (perturbed + _free(first, second, z * eta[..., 1]))
-    slopes = units * (_summed(ends, eta[..., 1:]) + _free(second, third, first + second)) / 2
+    slopes = (_summed(ends, eta[..., 1:]) + _free(second, third, first + second)) / 2 + moved
     low = sectors.r[:, 0] - POINTS[0] * sectors.length
     before, after = _tangent(low) @ (rows @ rest), rest @ rows.T @ _tangent(low + sectors.length)
-    return links, rows.T @ before - after @ rows - h * h * slopes
+    return links, rows.T @ before - after @ rows - h * h * units * slopes
 
 
 def start_slope(system: System, ratio: Array, channel: int) -> Array:
@@ -123,29 +153,32 @@ def start_slope(system: System, ratio: Array, channel: int) -> Array:
     return diagonal(slope) @ np.eye(size, 2 * size, size) - rows @ own.T @ _tangent(r) @ own
 
 
-def to_end(system: System, start: Array, channel: int, sloped: bool) -> tuple[Array, Array | None]:
-    """(N, N) Y at r_max; and if it is `sloped`, its derivative with the `channel` as a line.
+def to_end(system: System, start: Array, sweep: Sweep) -> tuple[Array, Array | None]:
+    """(N, N) Y at r_max, and any derivative of it, with the s wave as a line.
 
     The `system` has one block and sectors for tables, and its energies count from the threshold.
     """
-    size, own = system.channels.size, channel if sloped else None
+    size, (channel, sloped, tilt) = system.channels.size, sweep
+
+    def lead(rows: Array) -> Array:
+        return rows[:, :size] if tilt is None else rows[:, :size] + tilt * rows[:, size:]
 
     def step(state: tuple[Array, Array | None], row: tuple[Array, Array | None]) -> tuple:
-        (ratio, slope), (link, change) = state, row
-        carried = link[:size] + ratio @ link[size:]
-        new = solve(carried[:, :size], carried[:, size:])
+        (rows, slope), (link, change) = state, row
+        carried = rows @ link
+        new = solve(lead(carried), carried)
         if slope is not None and change is not None:
-            moved = slope @ link + change[:size] + ratio @ change[size:]
-            slope = solve(carried[:, :size], moved[:, size:] - moved[:, :size] @ new)
-            slope = xp.concatenate([xp.zeros_like(slope), slope], axis=1)
+            moved = slope @ link + rows @ change
+            slope = solve(lead(carried), moved - lead(moved) @ new)
         return (new, slope), None
 
     def cross(state: tuple[Array, Array | None], sector: Sectors) -> tuple:
-        row = _links(system, Sectors(*(x[None] for x in sector)), own)
+        row = _links(system, Sectors(*(x[None] for x in sector)), sweep)
         return step(state, jax.tree.map(lambda x: x[0], row))
 
-    start = start + xp.zeros_like(system.potential(1)[0])
-    state = start, start_slope(system, start, channel) if sloped else None
+    start = start + xp.zeros_like(system.potential(1)[0] * (1 if tilt is None else tilt))
+    rows = xp.concatenate([np.eye(size), start], axis=1)
+    state = rows, start_slope(system, start, channel) if sloped else None
     if in_jax(system):
         # Under `vmap` over a field, a whole group of sectors would not stay in cache.
         state = jax.lax.scan(jax.checkpoint(cross, prevent_cse=False), state, system.sectors)[0]
@@ -153,5 +186,7 @@ def to_end(system: System, start: Array, channel: int, sloped: bool) -> tuple[Ar
         count = max(_GROUP // (4 * size**2 * NODES), 1)
         for first in range(0, len(system.sectors.r), count):
             group = Sectors(*(x[first : first + count] for x in system.sectors))
-            state = scan(step, state, _links(system, group, own))[0]
-    return state[0], None if state[1] is None else state[1][:, size:]
+            state = scan(step, state, _links(system, group, sweep))[0]
+    (rows, slope), u = state, state[0][:, :size]
+    ratio = rows[:, size:] if tilt is None else solve(u, rows[:, size:])
+    return ratio, None if slope is None else solve(u, slope[:, size:] - slope[:, :size] @ ratio)

@@ -18,12 +18,13 @@ import jax
 import numpy as np
 
 from ..._core.arrays import Array, in_jax, xp
+from ..._core.control import stop_gradient
 from ..._core.linear import diagonal, diagonal_of, solve, symmetric, transposed
 from ..eta import etas
 from .kicks import _DRIFTS, _FASTEST, _KINK, _MIRRORED, WEIGHTS, Crossing, crossing_of
 from .links import NODES, POINTS, ROUGH, Sectors, capped
 from .system import System
-from .threshold import rises, start_slope
+from .threshold import Sweep, rises, start_slope
 from .well_basis import WellBasis
 
 #: The places of the kicks in a sector, and from the drifts to the kicks on either side of them.
@@ -32,6 +33,10 @@ _BESIDE = np.eye(NODES + 2, NODES + 1) + np.eye(NODES + 2, NODES + 1, -1)
 #: NumPy prepares about this many numbers on diagonals at once, and as many in matrices of kicks.
 #: Both then stay in the second cache of a processor.
 _HELD = 2**15
+#: The solutions are made independent again once they may have grown or turned by this much. The
+#: square of that growth costs three digits. To do so in every short sector would come too close to
+#: a pole of Y, and never to do so would let the round-off in equal steps add up with one sign.
+_GROWN = 3.0
 
 
 class _Shears(NamedTuple):
@@ -47,6 +52,8 @@ class _Shears(NamedTuple):
     kinks: Array
     #: Whether all these are in the `WellBasis`.
     turned: Array
+    #: Whether the solutions are made independent again at the end.
+    renewed: Array
 
 
 class _Changes(NamedTuple):
@@ -85,6 +92,11 @@ def _prepared(
     share = xp.where(crossing.size[..., None] > ROUGH, 0, weights / h)
     between = xp.clip(z + 3 * z.min(-1, keepdims=True), -_FASTEST, _FASTEST)
     kinks = h * (_KINK[:, None] / weights) * (1 - weights**2 / 60 * between)
+    growth = xp.sqrt(abs(stop_gradient(z))).max((1, 2))
+    growth = growth + xp.sqrt(xp.minimum(crossing.size[:, 0], ROUGH))
+    # The first sector may start from a wall, and the last one hands on to others.
+    passed, index = xp.cumsum(growth), np.arange(len(growth))
+    renewed = (passed // _GROWN > (passed - growth) // _GROWN) | (index % max(index[-1], 1) == 0)
     shears = _Shears(
         _BESIDE @ bends,
         shifts[..., None],
@@ -92,6 +104,7 @@ def _prepared(
         crossing.own[:, :, 0] * share,
         kinks[..., None],
         turned,
+        renewed,
     )
     if channel is None:
         return shears, None
@@ -162,52 +175,61 @@ def _turned(system: System, l: np.ndarray) -> tuple[System, Array, Array]:
     return replace(system, sectors=sectors, channels=basis.channels), basis.vectors, turned
 
 
-def to_end(
-    system: System, start: Array, l: np.ndarray, channel: int, sloped: bool
-) -> tuple[Array, Array | None]:
+def to_end(system: System, start: Array, sweep: Sweep, l: np.ndarray) -> tuple[Array, Array | None]:
     """As that of `threshold`, for sectors that were planned for kicks. `l` is that of `system`."""
-    size = system.channels.size
-    start = start + xp.zeros_like(system.potential(1)[0])
+    size, (channel, sloped, tilt) = system.channels.size, sweep
+    tilt = tilt if sloped else None
+    start = start + xp.zeros_like(system.potential(1)[0] * (1 if tilt is None else tilt))
     unit = np.eye(size) + xp.zeros_like(start)
     system, vectors, turned = _turned(system, l)
 
     def cross(state: tuple, kicks: Array, shears: _Shears, changes: _Changes | None) -> tuple:
-        """The solutions are the columns. They start as 1 and Y in the problem's own basis."""
-        (ratio, form), (bends, shifts) = state, shears[:2]
-        into = xp.where(shears.turned, vectors.T, unit)
-        first = bends[0, :, None] * into
-        entering = into @ ratio + first
-        (u, du), nodes = _through(kicks, shifts[:-1], into, entering, sloped)
+        """The solutions are the columns. Between sectors they are in the problem's own basis."""
+        (before, rising, form), (bends, shifts) = state, shears[:2]
+        into = xp.where(shears.turned, vectors.T, np.eye(size))
+        begun = into @ before
+        first = bends[0, :, None] * begun
+        entering = into @ rising + first
+        (u, du), nodes = _through(kicks, shifts[:-1], begun, entering, sloped)
         u = u + shifts[-1] * du
         last = bends[-1, :, None] * u
         end, slope = into.T @ u, into.T @ (du + last)
+        inverse = unit
+        if in_jax(shears.renewed) or shears.renewed:
+            lead = end if tilt is None else end + tilt[:, None] * slope
+            inverse = solve(xp.where(shears.renewed, lead, unit), unit)
         if changes is None:
-            return transposed(solve(end.T, slope.T)), None
-        values = xp.concatenate([into[None], nodes[0], u[None], entering[None], nodes[1]])
+            return end @ inverse, slope @ inverse, None
+        # The solutions are combined before they are squared, which would square their growth too.
+        values = xp.concatenate([begun[None], nodes[0], u[None], entering[None], nodes[1]])
+        values = (values.reshape(-1, size) @ inverse).reshape(values.shape)
         pushes = xp.concatenate([first[None, channel], nodes[2][:, channel], last[None, channel]])
-        form = form + values.reshape(-1, size).T @ (changes.weights * values).reshape(-1, size)
         own, (low, high) = values[:, channel], changes.r[:: NODES + 1, 0]
-        line = _line_form(changes, own[: NODES + 2], own[NODES + 2 :], pushes)
+        line = _line_form(changes, own[: NODES + 2], own[NODES + 2 :], pushes @ inverse)
+        end, slope = end @ inverse, slope @ inverse
         # A turned sector has no channel that is the s wave, and lies too far in to need one.
         tangent = _tangent_form(high, end[channel], slope[channel])
-        tangent = tangent - _tangent_form(low, unit[channel], ratio[channel])
-        inverse = solve(end, unit)
-        return slope @ inverse, inverse.T @ (
-            form + xp.where(shears.turned, tangent, line)
-        ) @ inverse
+        tangent = tangent - _tangent_form(low, before[channel] @ inverse, rising[channel] @ inverse)
+        squares = values.reshape(-1, size).T @ (changes.weights * values).reshape(-1, size)
+        form = inverse.T @ form @ inverse + squares + xp.where(shears.turned, tangent, line)
+        return end, slope, form
+
+    def finished(u: Array, du: Array, form: Array | None) -> tuple[Array, Array | None]:
+        inverse = solve(u, unit)
+        return transposed(du @ inverse), None if form is None else inverse.T @ form @ inverse
 
     def compiled(state: tuple, row: tuple[_Shears, _Changes | None]) -> tuple:
         kicks = _kicks(system, jax.tree.map(lambda x: x[None], row[0]))[0]
         return cross(state, kicks, *row), None
 
-    state, wanted = (start, None), channel if sloped else None
+    state, wanted = (unit, start, None), channel if sloped else None
     if sloped:
         rows = start_slope(system, start, channel)
-        state = start, rows[:, size:] - rows[:, :size] @ start
+        state = unit, start, rows[:, size:] - rows[:, :size] @ start
     if in_jax(system):
         rows = _prepared(system, system.sectors, turned, wanted)
         state = jax.lax.scan(jax.checkpoint(compiled, prevent_cse=False), state, rows)[0]
-        return transposed(state[0]), state[1]
+        return finished(*state)
     few, many = (max(_HELD // (NODES * n), 1) for n in (size**2, size))
     for low in range(0, len(turned), many):
         part = Sectors(*(x[low : low + many] for x in system.sectors))
@@ -220,4 +242,4 @@ def to_end(
                 state = cross(
                     state, kicks, _Shears(*own), changes and _Changes(*(x[i] for x in changes))
                 )
-    return transposed(state[0]), state[1]
+    return finished(*state)
