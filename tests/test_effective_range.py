@@ -230,6 +230,14 @@ def test_many_channels_that_are_coupled_in_their_tail():
     close(both(jn.scattering_length(problem)), both(jn.scattering_length(tabled)), rtol=2e-9)
 
 
+def test_many_channels_with_an_open_one_far_below():
+    """Its waves need so many kicks in the tail that each of them is below round-off."""
+    curve, gaps = jn.potentials.LennardJones(100, 1), np.append([0, -20], np.ones(10))
+    problem = jn.Coupled([(np.eye(12), curve)], l=[0] * 12, thresholds=gaps)
+    right = both(jn.scattering_length(jn.Radial(curve), tol=1e-10))
+    close(both(jn.scattering_length(problem)), right, rtol=1.1e-9)
+
+
 def test_many_channels_with_a_van_der_waals_tail():
     curve = jn.potentials.LennardJones(100, 1)
     right = both(jn.scattering_length(jn.Radial(curve)))

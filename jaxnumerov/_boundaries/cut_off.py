@@ -240,12 +240,12 @@ def has_range(cut: Cut | None) -> bool:
 
 
 def missed_moments(domain: Domain, channel: int) -> Array:
-    """(2,) what a fold misses of ∫V·r³·dr and of ∫V·r⁴·dr, for a channel's own element of V."""
+    """(5,) what a fold misses of a channel's own ∫V·rⁿ·dr. Only the last two of those matter."""
     channels, potential = domain.channels, domain.potential
     assert channels is not None
     if not isinstance(potential, CutOff) or (missed := potential.far[0].missed) is None:
-        return np.zeros(2)
-    return channels.diagonal(missed.T)[:, 0, channel]
+        return np.zeros(5)
+    return xp.concatenate([np.zeros(3), channels.diagonal(missed.T)[:, 0, channel]])
 
 
 def _with_thresholds(domain: Domain) -> Domain:

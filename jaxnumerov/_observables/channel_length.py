@@ -112,7 +112,7 @@ class ZeroEnergy(CoupledObservable[Array, Any]):
     ) -> _Sampled:
         samples: Samples = super().sample(domain, grid, method, wave, resolution)
         seen = domain.nearer() if resolution.refinement > 1 else domain
-        return _Sampled(samples, missed_moments(seen, self.channel) if self.ranged else np.zeros(2))
+        return _Sampled(samples, missed_moments(seen, self.channel) if self.ranged else np.zeros(5))
 
     def _outside(self, system: System) -> tuple[Array, Array, Array]:
         """(N,) L and L̇, and a status. Only an effective range needs L̇."""
@@ -140,21 +140,26 @@ class ZeroEnergy(CoupledObservable[Array, Any]):
         (ratio, status), (slope, change, beyond) = system.start(energy), self._outside(system)
         sweep = threshold.Sweep(self.channel, self.ranged, self._tilt(system))
         if system.kicked:
-            ratio, moved = threshold_kicks.to_end(system, ratio[0, 0], sweep, np.array(self.l))
+            rest, feeble = threshold_kicks.without_feeble_tail(system, self.channel)
+            moments = moments + feeble
+            ratio, moved = threshold_kicks.to_end(rest, ratio[0, 0], sweep, np.array(self.l))
         else:
             ratio, moved = threshold.to_end(system, ratio[0, 0], sweep)
         source = own - r * ratio[self.channel]
         wave = solve(transposed(ratio) - diagonal(slope), source[:, None])[:, 0]
         length, status = -wave[self.channel], first(status, beyond)
+        # What the sweep has left out of the tail acts in first order, on the line r - a itself.
+        a, m = length, moments / system.kinetic
+        offset = a + (m[2] - a * m[1])
+        length = offset / (1 + (m[1] - a * m[0]))
         if moved is None:
             return _Solved(length, xp.zeros_like(length), np.True_, status)
         wave, singular = wave + r * own, self._singular(system)
         area = wave @ moved @ wave - (xp.where(singular, 0, change) * wave) @ wave
-        # The rest of the tail acts in first order, on the line itself.
-        area = area + (4 * length * moments[0] - moments[1]) / (3 * system.kinetic)
+        area = area + (4 * a * m[3] - m[4]) / 3 - a * a * m[2]
         leaks = (singular & (abs(wave) > _UNCOUPLED * abs(length))).any()
         missing = leaks | ~(abs(length) >= _NO_SCATTERING * r) | ~xp.isfinite(area)
-        effective_range = 2 * xp.where(missing, 0, area) / xp.where(missing, 1, length) ** 2
+        effective_range = 2 * xp.where(missing, 0, area) / xp.where(missing, 1, offset) ** 2
         return _Solved(length, effective_range, missing, status)
 
     def _singular(self, system: System) -> Array:

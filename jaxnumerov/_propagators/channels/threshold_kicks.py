@@ -17,8 +17,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..._core.arrays import Array, in_jax, xp
-from ..._core.control import stop_gradient
+from ..._core.arrays import EPS, Array, in_jax, xp
+from ..._core.control import running_max, stop_gradient
 from ..._core.linear import diagonal, diagonal_of, solve, symmetric, transposed
 from ..eta import etas
 from .kicks import _DRIFTS, _FASTEST, _KINK, _MIRRORED, WEIGHTS, Crossing, crossing_of
@@ -37,6 +37,8 @@ _HELD = 2**15
 #: square of that growth costs three digits. To do so in every short sector would come too close to
 #: a pole of Y, and never to do so would let the round-off in equal steps add up with one sign.
 _GROWN = 3.0
+#: Where r²·V/kinetic stays below this, the second order in V is round-off.
+_FEEBLE = EPS**0.5
 
 
 class _Shears(NamedTuple):
@@ -163,6 +165,28 @@ def _tangent_form(r: Array, u: Array, du: Array) -> Array:
     return r * middle[:, None] * middle + r**3 / 12 * du[:, None] * du
 
 
+def without_feeble_tail(system: System, channel: int) -> tuple[System, Array]:
+    """`system` without the s wave's own V where that is feeble; and (5,) ∫that·rⁿ·dr.
+
+    An open channel asks for thousands of short sectors in a tail. Their kicks would be below the
+    last digit of u′, and the losses would have one sign. Derivatives still pass through the kicks.
+    """
+    channels, (r, values, length, _) = system.channels, system.sectors
+    fixed, known, r, h, kinetic = stop_gradient((channels, values, r, length, system.kinetic))
+    v, own = fixed.diagonal(known)[..., 0, channel], np.arange(channels.size) == channel
+    strength = ((abs(v) + fixed.coupling(known)[..., 0, channel]) * r * r).max(1)
+    feeble = running_max(strength[::-1])[::-1] < _FEEBLE * kinetic
+    v = xp.where(feeble[:, None], v, 0)[..., None]
+    if channels.matrices is None:
+        values = values - v * np.outer(own, own).ravel()
+    else:
+        matrices = xp.concatenate([channels.matrices, 1.0 * np.outer(own, own)[None, None]])
+        channels, values = channels._replace(matrices=matrices), xp.concatenate([values, -v], -1)
+    moments = ((h[:, None] * WEIGHTS)[..., None] * v * r[..., None] ** np.arange(5)).sum((0, 1))
+    sectors = system.sectors._replace(values=values)
+    return replace(system, channels=channels, sectors=sectors), moments
+
+
 def _turned(system: System, l: np.ndarray) -> tuple[System, Array, Array]:
     """`system` with each sector in its better basis, the vectors of the other one, and a mask."""
     channels, sectors = system.channels, system.sectors
@@ -178,8 +202,8 @@ def _turned(system: System, l: np.ndarray) -> tuple[System, Array, Array]:
 def to_end(system: System, start: Array, sweep: Sweep, l: np.ndarray) -> tuple[Array, Array | None]:
     """As that of `threshold`, for sectors that were planned for kicks. `l` is that of `system`."""
     size, (channel, sloped, tilt) = system.channels.size, sweep
-    tilt = tilt if sloped else None
-    start = start + xp.zeros_like(system.potential(1)[0] * (1 if tilt is None else tilt))
+    tilt, v = tilt if sloped else None, system.channels.potential(system.sectors.values[0, 0])[0]
+    start = start + xp.zeros_like(v * (1 if tilt is None else tilt))
     unit = np.eye(size) + xp.zeros_like(start)
     system, vectors, turned = _turned(system, l)
 
