@@ -42,6 +42,9 @@ _UNCOUPLED = EPS**0.5
 #: Two thresholds are one if (κ·r_max)² of their gap is below this. Where a cut reads the limits of
 #: V, it may leave up to EPS of its tail in that.
 _LEVEL = 16 * EPS
+#: The round-off of a sector of kicks at the radius r moves a length by this many times EPS·r, as
+#: measured over thousands of them. That counts where there are more than those few far out.
+_WALK, _FEW_SECTORS = 6.0, 16
 
 
 class Expansion(NamedTuple):
@@ -79,6 +82,14 @@ class _Sampled:
     @property
     def status(self) -> Array:
         return self.inner.status
+
+
+def _lever(system: System) -> Array:
+    """The round-off in a length, over EPS. It is the difference between r and u/u′ far out."""
+    r, places = stop_gradient((system.r_max, system.sectors.r[:, -1]))
+    if not system.kicked:
+        return 2 * r
+    return 2 * r + _WALK * xp.sqrt(xp.maximum((places**2).sum() - _FEW_SECTORS * r * r, 0))
 
 
 @dataclass(frozen=True)
@@ -200,12 +211,13 @@ class ZeroEnergy(CoupledObservable[Array, Any]):
         size, r = abs(stop_gradient(length)), stop_gradient(system.r_max)
         blur, range_blur = self._blur(system, moments, found, accuracy.tol)
         scale = xp.maximum(xp.where(size < _NO_SCATTERING * r, r, size), _LAST_DIGITS * blur)
-        rounding = noise(system, xp.zeros_like(scale)) + 2 * r / scale
+        lever = _lever(system)
+        rounding = noise(system, xp.zeros_like(scale)) + lever / scale
         if not self.ranged:
             return Outcome(Length(length), Length(scale), status, rounding)
         span = xp.maximum(abs(stop_gradient(effective_range)), LEAST_RANGE * xp.minimum(size, r))
         # It divides by a², and so has twice the relative round-off of the length.
-        rounded = (_ROUNDED * range_blur > span) | (4 * EPS * r > accuracy.tol * size)
+        rounded = (_ROUNDED * range_blur > span) | (2 * EPS * lever > accuracy.tol * size)
         missing = (found.missing | rounded).reshape(1)
         # With no scale it is no part of the status, and is compiled only if it is used.
         scales = Expansion(scale, xp.where(missing, np.inf, span) if self.judged else None, None)

@@ -21,6 +21,9 @@ _CROWDED = 1 / 8
 #: The errors of kicks in a well all have one sign, and a length magnifies their sum about fivefold.
 #: This many times the sectors make up for that, at half the cost of a second round.
 _AMPLE = 1.45
+#: An open channel with this many radians to go takes over a hundred sectors of kicks far out. Their
+#: round-off was measured at 5e-10 of a length, so below that `tol` tables must cross them.
+_RADIANS, _TIGHT = 2400.0, 1e-8
 
 
 def _with_turns(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> LocalError:
@@ -56,6 +59,11 @@ class ThresholdSectors(CoupledSectors):
         profile = waves.profile
         assert isinstance(profile, CoupledProfile)
         channels, energies = profile.channels, np.repeat(waves.needs.energies, 2)
+        k = np.sqrt((energies[0] - channels.thresholds.min()) / profile.whole.kinetic)
+        if waves.tol < _TIGHT and k * profile.whole.ends[1] > _RADIANS:
+            tabled = copy.copy(waves)
+            tabled.needs = waves.needs._replace(once=False)
+            return plan(tabled)
         if channels.matrices is None or channels.size < _MANY:
             return plan(waves)
         kicked = even_sectors(waves, _with_turns(waves, profile, energies))
