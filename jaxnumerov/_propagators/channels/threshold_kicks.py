@@ -238,7 +238,8 @@ def to_end(system: System, start: Array, sweep: Sweep, l: np.ndarray) -> tuple[A
         form = inverse.T @ form @ inverse + squares + xp.where(shears.turned, tangent, line)
         return end, slope, form
 
-    def finished(u: Array, du: Array, form: Array | None) -> tuple[Array, Array | None]:
+    def finished(state: tuple) -> tuple[Array, Array | None]:
+        u, du, form = state
         inverse = solve(u, unit)
         return transposed(du @ inverse), None if form is None else inverse.T @ form @ inverse
 
@@ -253,7 +254,7 @@ def to_end(system: System, start: Array, sweep: Sweep, l: np.ndarray) -> tuple[A
     if in_jax(system):
         rows = _prepared(system, system.sectors, turned, wanted)
         state = jax.lax.scan(jax.checkpoint(compiled, prevent_cse=False), state, rows)[0]
-        return finished(*state)
+        return finished(state)
     few, many = (max(_HELD // (NODES * n), 1) for n in (size**2, size))
     for low in range(0, len(turned), many):
         part = Sectors(*(x[low : low + many] for x in system.sectors))
@@ -266,4 +267,4 @@ def to_end(system: System, start: Array, sweep: Sweep, l: np.ndarray) -> tuple[A
                 state = cross(
                     state, kicks, _Shears(*own), changes and _Changes(*(x[i] for x in changes))
                 )
-    return finished(*state)
+    return finished(state)
