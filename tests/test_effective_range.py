@@ -53,7 +53,7 @@ def test_wells_that_absorb():
 
 
 def test_a_faint_coupling_to_an_open_channel():
-    """It is too faint for the tables, but goes on so far that it changes the third digit."""
+    """It is too faint for the tables, but goes on so far that it changes the fourth digit."""
     gap, faint, end = 3.0, 2e-13 * (1 - np.eye(2)), 5000.0
     terms = [(WELLS, UNIT), (faint, lambda r: 1.0 * (r > 1))]
 
