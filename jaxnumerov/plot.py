@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 
-from ._boundaries import cuts as _cuts
+from ._boundaries import state_cuts as _cuts
 from ._boundaries.posing import coupled_domain as _coupled_domain
 from ._boundaries.posing import domain_of as _domain_of
 from ._core.arrays import as_float as _as_float

@@ -18,9 +18,9 @@ from .._special.gauss import NODES, POINTS, TO_LEGENDRE, WEIGHTS
 from . import exponentials
 from .asymptote import NoLimit, any_asymptote, asymptote, sampled_side
 from .boundary import Ray, Rays
-from .cuts import settled
 from .domain import Domain
 from .following import changes_at, with_changes
+from .wave_cuts import settled
 
 #: The share of ∮|V| that ∮V may have, the panels on each side, and the starts that are tried.
 _ANALYTIC, _PANELS, TRIES = 1e-10, 48, 8

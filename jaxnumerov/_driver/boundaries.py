@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._boundaries import contour, cuts, layers, rays
+from .._boundaries import contour, cuts, layers, rays, state_cuts, wave_cuts
 from .._boundaries.beyond import landmarks_beyond
 from .._boundaries.boundary import Contour, Cut, Cuts, Layer, Layers, Ray
 from .._boundaries.cut_off import cut_off
@@ -113,7 +113,7 @@ def for_waves(
     def planner(tol: float) -> cuts.Planner:
         energies = known_values(energy, name)
         waves = np.array([0, 1e6]) if l is None else _indices(l, "l")
-        return cuts.for_waves(energies, waves, tol, np.iscomplexobj(energies))
+        return wave_cuts.for_waves(energies, waves, tol, np.iscomplexobj(energies))
 
     return _with_cuts(domain, options, planner, True)
 
@@ -152,7 +152,7 @@ def unseen_phase(domain: Domain, wave: PartialWave, energy: Array) -> Array | No
 
 
 def for_length(domain: Domain, options: Options, channel: int = 0) -> Domain:
-    return _with_cuts(domain, options, lambda tol: cuts.for_length(tol, channel), True)
+    return _with_cuts(domain, options, lambda tol: wave_cuts.for_length(tol, channel), True)
 
 
 def _layered(
@@ -178,7 +178,7 @@ def for_levels(
     """`highest` solves roughly for the highest of the levels."""
 
     def planner(tol: float) -> cuts.Planner:
-        return cuts.for_levels(_indices(n, "n").max(), _indices(l, "l").max(), tol, highest)
+        return state_cuts.for_levels(_indices(n, "n").max(), _indices(l, "l").max(), tol, highest)
 
     layered = _layered(domain, options, lambda plain: layers.plan(plain, _indices(n, "n").max()))
     return layered or _with_cuts(domain, options, planner, False)
@@ -190,7 +190,7 @@ def for_count(domain: Domain, options: Options, below: Any, l: Any) -> Domain:
         return np.nanmax(known_values(below, "below"), initial=-np.inf)
 
     def planner(tol: float) -> cuts.Planner:
-        return cuts.for_count(highest(), _indices(l, "l").min(), tol)
+        return state_cuts.for_count(highest(), _indices(l, "l").min(), tol)
 
     layered = _layered(domain, options, lambda plain: layers.plan(plain, None, highest()))
     return layered or _with_cuts(domain, options, planner, False)

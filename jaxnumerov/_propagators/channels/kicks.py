@@ -28,10 +28,10 @@ _KINK = (POINTS**2 + (1 - POINTS) ** 2) / 4 - abs(POINTS[:, None] - POINTS) @ WE
 #: That series is of use up to this Z, which makes five radians between two points.
 _FASTEST = 1600.0
 #: The lengths of the drifts, of which the later ones mirror the first.
-_DRIFTS = np.diff(POINTS, prepend=0)[: NODES // 2 + 1]
-_MIRRORED = np.minimum(np.arange(NODES + 1), NODES - np.arange(NODES + 1))
+DRIFTS = np.diff(POINTS, prepend=0)[: NODES // 2 + 1]
+MIRRORED = np.minimum(np.arange(NODES + 1), NODES - np.arange(NODES + 1))
 #: With up to this many radians in a sector, its longest drift is a fiftieth short of π.
-_SHEARED = 0.98 * np.pi / _DRIFTS.max()
+_SHEARED = 0.98 * np.pi / DRIFTS.max()
 #: In NumPy, the solutions are made independent again before they can have grown apart by this many
 #: e-folds. Growth that they share counts by that share, so that they stay floats.
 _APART, _SHARED = 8.0, 0.03
@@ -86,6 +86,17 @@ def _product(a: Array, b: Array, narrow: bool) -> Array:
     return np.einsum("...ik,...kj->...ij", a, b) if narrow else a @ b
 
 
+def kink_factors(z: Array) -> Array:
+    """(NODES, …, N) the diagonal between two factors weight·P in the term for the kink.
+
+    The next term of Euler and Maclaurin's series has the Z of the channel in between, and three
+    times that of the wave, which is mostly in the lowest channel.
+    """
+    z = xp.clip(z + 3 * z.min(-1, keepdims=True), -_FASTEST, _FASTEST)
+    kink, weights = (x.reshape(-1, *[1] * z.ndim) for x in (_KINK, WEIGHTS))
+    return kink / weights - kink * weights / 60 * z
+
+
 def _kicks(channels: Channels, sector: Crossing, narrow: bool) -> Array:
     """(NODES, blocks, energies, N, N). As in the tables, a P that is too rough is left out."""
     p = channels.potential((sector.values.T * WEIGHTS).T)
@@ -99,19 +110,15 @@ def _kicks(channels: Channels, sector: Crossing, narrow: bool) -> Array:
         p = _laid(p[:, :, None], narrow)
         diagonal_of(p)[...] = own[:, :, None]
         p[:, sector.size > ROUGH] = 0
-    # The next term of Euler and Maclaurin's series has the Z of the channel in between, and three
-    # times that of the wave, which is mostly in the lowest channel.
-    z, weights = capped(sector.reference)[..., None], WEIGHTS.reshape(-1, 1, 1, 1, 1)
-    z = _laid(xp.clip(z + 3 * z.min(-2, keepdims=True), -_FASTEST, _FASTEST), narrow)
-    factor = _KINK.reshape(weights.shape) / weights
-    kicks = _product(p, _laid(factor - factor * weights**2 / 60 * z, narrow) * p, narrow)
+    kinks = kink_factors(capped(sector.reference))[..., None]
+    kicks = _product(p, _laid(kinks, narrow) * p, narrow)
     kicks += p
     return kicks
 
 
 def _by_drifts(kicks: Array, z: Array, u: Array, du: Array) -> tuple[Array, Array]:
     """Each drift takes (u, u′) to (cosh·u + sinh/√Z·u′, √Z·sinh·u + cosh·u′)."""
-    t = _DRIFTS.reshape(-1, 1, 1, 1, 1)
+    t = DRIFTS.reshape(-1, 1, 1, 1, 1)
     even, odd = etas(4, False, z * t**2)[:2]
     odd, steep = odd * t, odd * t * z
 
@@ -127,7 +134,7 @@ def _by_drifts(kicks: Array, z: Array, u: Array, du: Array) -> tuple[Array, Arra
 
 def _shears(z: Any, narrow: bool) -> tuple[Any, Any]:
     """sinh(√Z·t)/√Z and √Z·tanh(√Z·t/2) for the length t of each drift."""
-    t = _DRIFTS.reshape(-1, 1, 1, 1, 1)
+    t = DRIFTS.reshape(-1, 1, 1, 1, 1)
     if has_duals(z):
         even, odd = etas(4, False, _laid(z * t**2 / 4, narrow))[:2]
         return t * odd * even, z * (t / 2) * odd / even
@@ -146,10 +153,10 @@ def _by_shears(kicks: Any, z: Any, u: Any, du: Any, narrow: bool) -> tuple[Array
     kicks are diagonal, and so join the others at no cost. No drift may be half a wavelength long.
     """
     shears, added = _shears(z, narrow)
-    diagonal_of(kicks)[...] += (added[_MIRRORED[:-1]] + added[_MIRRORED[1:]])[..., 0]
+    diagonal_of(kicks)[...] += (added[MIRRORED[:-1]] + added[MIRRORED[1:]])[..., 0]
     du = du + added[0] * u
     u = u + shears[0] * du
-    for kick, i in zip(kicks, _MIRRORED[1:], strict=True):
+    for kick, i in zip(kicks, MIRRORED[1:], strict=True):
         du += _product(kick, u, narrow)
         u += shears[i] * du
     return u, du + added[0] * u

@@ -21,7 +21,7 @@ from ..._core.arrays import EPS, Array, in_jax, xp
 from ..._core.control import running_max, stop_gradient
 from ..._core.linear import diagonal, diagonal_of, solve, symmetric, transposed
 from ..eta import etas
-from .kicks import _DRIFTS, _FASTEST, _KINK, _MIRRORED, WEIGHTS, Crossing, crossing_of
+from .kicks import DRIFTS, MIRRORED, WEIGHTS, Crossing, crossing_of, kink_factors
 from .links import NODES, POINTS, ROUGH, Sectors, capped
 from .system import System
 from .threshold import Sweep, rises, start_slope
@@ -69,7 +69,7 @@ class _Changes(NamedTuple):
 def _changes(sectors: Sectors, turned: Array, x: Array, eta: list[Array], channel: int) -> _Changes:
     """`eta` are those of the (sectors, NODES + 1, N) `x`, which is (κ·ℓ/2)²."""
     (even, odd, third), h = eta, sectors.length[:, None, None]
-    step = h * _DRIFTS[_MIRRORED, None]
+    step = h * DRIFTS[MIRRORED, None]
     own = (np.arange(x.shape[-1]) == channel) & ~turned[:, None, None]
     whole = [2 * even * even - 1, odd * even, (third * even + odd * odd) / 4]
     _, excess, rise = rises(4 * x[..., channel, None], [y[..., channel, None] for y in whole])
@@ -85,15 +85,13 @@ def _prepared(
 ) -> tuple[_Shears, _Changes | None]:
     crossing: Crossing = crossing_of(system.channels, system.kinetic, sectors, np.zeros(1))
     z, h = capped(crossing.reference[:, 0]), sectors.length[:, None, None]
-    x = z * (_DRIFTS[:, None] / 2) ** 2
-    eta, step = etas(4, False, x)[:3], h * _DRIFTS[:, None]
+    x = z * (DRIFTS[:, None] / 2) ** 2
+    eta, step = etas(4, False, x)[:3], h * DRIFTS[:, None]
     bends, shifts = (
-        y[:, _MIRRORED] for y in (2 * x * eta[1] / (step * eta[0]), step * eta[1] * eta[0])
+        y[:, MIRRORED] for y in (2 * x * eta[1] / (step * eta[0]), step * eta[1] * eta[0])
     )
-    weights = WEIGHTS[:, None]
-    share = xp.where(crossing.size[..., None] > ROUGH, 0, weights / h)
-    between = xp.clip(z + 3 * z.min(-1, keepdims=True), -_FASTEST, _FASTEST)
-    kinks = h * (_KINK[:, None] / weights) * (1 - weights**2 / 60 * between)
+    share = xp.where(crossing.size[..., None] > ROUGH, 0, WEIGHTS[:, None] / h)
+    kinks = h * kink_factors(z[:, 0]).swapaxes(0, 1)
     growth = xp.sqrt(abs(stop_gradient(z))).max((1, 2))
     growth = growth + xp.sqrt(xp.minimum(crossing.size[:, 0], ROUGH))
     # The first sector may start from a wall, and the last one hands on to others.
@@ -110,9 +108,7 @@ def _prepared(
     )
     if channel is None:
         return shears, None
-    return shears, _changes(
-        sectors, turned, x[:, _MIRRORED], [y[:, _MIRRORED] for y in eta], channel
-    )
+    return shears, _changes(sectors, turned, x[:, MIRRORED], [y[:, MIRRORED] for y in eta], channel)
 
 
 def _kicks(system: System, shears: _Shears) -> Array:

@@ -10,7 +10,8 @@ from ..._plan.adiabatic import CoupledProfile
 from ..._plan.grid import steps_in
 from ..._plan.mesh import LocalError, Sectors, even_sectors
 from ..._plan.needs import Waves
-from .sector_sizes import CoupledSectors, Planned, _for_kicks, plan
+from .kick_sizes import for_kicks
+from .sector_sizes import CoupledSectors, Planned, plan
 from .well_basis import WellBasis
 
 #: From this many channels on, a sector of tables takes as long as ten of kicks or more, which is
@@ -46,9 +47,9 @@ def _with_turns(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> 
         seen = copy.copy(profile)
         seen.whole = replace(whole, potential=potential, channels=basis.channels)
         seen.channels = basis.channels
-        return _for_kicks(waves, seen, energies).of(sectors)
+        return for_kicks(waves, seen, energies).of(sectors)
 
-    return _for_kicks(waves, profile, energies)._replace(of=error)
+    return for_kicks(waves, profile, energies)._replace(of=error)
 
 
 @dataclass(frozen=True, repr=False)
