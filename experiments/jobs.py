@@ -15,6 +15,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import expit
 
@@ -39,8 +40,23 @@ def fast_collision(count: int) -> jn.Rotor:
     return jn.Rotor(terms, levels, kinetic=_MOLECULAR(20.0))
 
 
-def _excitation(count: int) -> Any:
-    return jn.inelastic(fast_collision(count), 1250.0, tol=1e-4).cross_sections[1, 0]
+def _excitation(count: int, tol: float = 1e-4) -> Any:
+    return jn.inelastic(fast_collision(count), 1250.0, tol=tol).cross_sections[1, 0]
+
+
+def _sweep() -> Any:
+    energies = 1250 + 25.0 * np.arange(-10, 10)
+    return jn.inelastic(fast_collision(2), energies, tol=1e-4).cross_sections[10, 1, 0]
+
+
+def _with_gradient() -> Any:
+    def section(factors: Any) -> Any:
+        rotor = fast_collision(2)
+        terms = {n: lambda r, n=n: factors[n // 2] * rotor.terms[n](r) for n in (0, 2)}
+        scaled = jn.Rotor(terms, rotor.levels, kinetic=rotor.kinetic)
+        return jn.inelastic(scaled, 1250.0, tol=1e-4).cross_sections[1, 0]
+
+    return jax.value_and_grad(section)(np.ones(2))[0]
 
 
 def _one_total() -> Any:
@@ -109,6 +125,9 @@ class Job(NamedTuple):
 
 JOBS = {
     "a rotor of 2 levels, every J": Job(partial(_excitation, 2), "MOLSCAT", 0.6, 0.32336747997),
+    "… at the default tol": Job(partial(_excitation, 2, 1e-9), "", np.nan, 0.32336747997),
+    "… at 20 energies": Job(_sweep, "", np.nan, 0.32336747997),
+    "… with its gradient by two numbers": Job(_with_gradient, "", np.nan, 0.32336747997),
     "a rotor of 4 levels, every J": Job(partial(_excitation, 4), "MOLSCAT", 5.3, 0.32804909231),
     "64 and 56 channels at one J": Job(_one_total, "MOLSCAT", 0.25, 0.00133335745756),
     "19 levels of 15 channels": Job(_levels, "BOUND", 0.38, -12.65067089),
@@ -130,10 +149,8 @@ def _row(name: str) -> str:
     job, before, start = JOBS[name], _unit(), time.process_time()
     value = float(job.run())
     ours, theirs = time.process_time() - start, job.seconds * min(before, _unit()) / _UNIT
-    return (
-        f"| {name} | {job.peer} | {theirs:.2g} | {ours:.2g} | {theirs / ours:.2f} | "
-        f"{abs(value / job.value - 1):.0e} | {peak_gigabytes():.2f} |"
-    )
+    row = f"| {name} | {job.peer} | {theirs:.2g} | {ours:.2g} | {theirs / ours:.2f} | "
+    return row.replace("nan", "") + f"{abs(value / job.value - 1):.0e} | {peak_gigabytes():.2f} |"
 
 
 def main() -> None:
