@@ -344,3 +344,23 @@ def test_a_grid_remembers_whether_the_length_is_real():
     close(compiled(-3.0)(-3.0).length, jn.scattering_length(feshbach(-3.0)).length, rtol=1e-12)
     elastic = compiled(29.0)
     assert elastic(29.0).length.dtype == float and not elastic(-3.0).ok
+
+
+@pytest.mark.slow
+def test_a_dipole_coupling_to_a_closed_channel_binds_two_states():
+    """The levels are those of finite elements out to r = 10⁶."""
+    coupling = [([[0, 1.0], [1, 0]], lambda r: -1.5 / r**2)]
+    problem = jn.Coupled(coupling, l=[0, 1], thresholds=[0, 1e-4], kinetic=0.5, r_min=1.0)
+    levels = jn.bound_states(problem, [0, 1, 2], throw=False)
+    close(levels.energy[:2], [-1.57318111e-02, -1.35325882e-04], rtol=1e-8)
+    assert levels.status[2] == jn.Status.NO_LEVEL
+
+
+@pytest.mark.slow
+def test_a_derivative_by_the_matrix_of_a_charge_names_its_remedy():
+    def element(charge):
+        terms = [(1 - np.eye(2), lambda r: np.exp(-r)), (charge * np.eye(2), lambda r: 1 / r)]
+        return jn.s_matrix(jn.Coupled(terms, l=[0, 1]), 1.0).s_matrix[0, 0].imag
+
+    with pytest.raises(ValueError, match="into the term's function"):
+        jax.grad(element)(-1.0)

@@ -207,3 +207,12 @@ def test_coulomb_excitation_ends_by_itself():
     fading = special.erfc((r - 250) / 40) / 2
     element = integrate.simpson(wave(0, 1, r) * wave(2, 0.5**0.5, r) * term(r) * fading, x=r)
     close(abs(result.s_matrix(0)[1, 0]), 2 * abs(element) / 5**0.5, rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_the_errors_of_many_j_do_not_add_up_in_the_elastic_cross_section():
+    """An electron on a weak dipole. The value is from an independent log-derivative propagator."""
+    terms = {0: lambda r: -3 * np.exp(-r), 1: lambda r: -0.044 * r / (r * r + 1) ** 1.5}
+    rotor = jn.Rotor(terms, {0: 0, 1: 1.75e-5, 2: 5.3e-5}, kinetic=0.5)
+    result = jn.inelastic(rotor, 1e-3, initial=[0], tol=1e-3)
+    close(result.cross_sections[0, 0], 24.7024, rtol=1e-3)

@@ -29,6 +29,9 @@ _HEADROOM = 0.2
 #: A grid must resolve every period of an oscillating tail. States follow it for this many times
 #: the distance of its first few periods, which makes one or two hundred.
 _MOST_OSCILLATION = 24.0
+#: A grid must also resolve the decay of closed channels, as long as a slow coupling lasts. Past
+#: this many e-folds, which take 10,000 sectors, a tail counts only if d²·V/kinetic exceeds that.
+_MOST_FOLDS, _SLIGHT = 3e4, 1e-6
 
 
 def _level_above(domain: Domain, wells: Wells, half_waves: float) -> float:
@@ -54,6 +57,10 @@ def _cut_for_states(domain: Domain, wells: Wells, energy: float, tol: float) -> 
     # Whatever the energy, a tail no longer matters where d²·V/kinetic is negligible.
     strength = np.minimum(tail.size, tail.felt) * tail.distance**2 / domain.kinetic
     weak = tail.beyond(strength > FAST_SHARE * tol * min(strength.max(), 1))
+    if tail.settles and (gap := np.ptp(np.real(limits_of(domain, tail)))):
+        # The check shows whether so slight a rest matters.
+        reach = _MOST_FOLDS * np.sqrt(domain.kinetic / gap)
+        weak = min(weak, max(reach, tail.beyond(strength > _SLIGHT * min(strength.max(), 1))))
     affordable = _MOST_OSCILLATION * tail.oscillates_from()
     if not tail.settles and np.isinf(weak):
         if span.near > affordable or np.isinf(span.far):

@@ -10,6 +10,11 @@ from .._plan.profile import Profile
 from .._plan.varying import profile_of
 from .arguments import Elements, Options
 
+_TOO_MANY_STEPS = (
+    "It needs more steps than a grid may have. Raise tol, which also shortens a slow tail, or "
+    "lower the energy, shorten the range, or check the units of kinetic and V."
+)
+
 
 def undeclared_jumps(profile: Profile) -> str:
     places = [
@@ -80,7 +85,8 @@ def raise_first(
     )
     place = f"Element {list(map(int, index))}" if elements.shape else "The solve"
     parts = [f"{place} ({values}) failed." if values else f"{place} failed."]
-    parts.append(message_for(domain, cause))
+    too_long = cause == Status.COARSE_GRID and options.grid is None
+    parts.append(_TOO_MANY_STEPS if too_long else message_for(domain, cause))
     parts.append(_diagnosis(domain, options, cause) if domain.concrete else "")
     missed, where = jax.tree.map(peek, unseen) if unseen else (None, None)
     if missed is not None and missed[failed[0] % len(missed)] > (options.tol or np.inf):

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._boundaries.asymptote import NoLimit
 from .._boundaries.domain import Domain
 from .._core.arrays import Array, xp
 from .._core.control import while_loop
@@ -57,7 +58,16 @@ def _neighbour(domain: Domain, amounts: Callable[[Array], Array], moving: Array)
     posed = posed.with_functions(posed.functions.map(moved, _NAMES))
     if posed.channels is not None and change.matrices:
         posed = replace(posed, channels=posed.channels.with_generic_terms(len(change.matrices)))
-    return domain.remade_from(posed)
+    try:
+        return domain.remade_from(posed)
+    except NoLimit as error:
+        if not change.matrices:
+            raise
+        raise NoLimit(
+            "A derivative by the matrix of a term with a limit or a 1/r tail cannot be followed to "
+            "+∞, since it may couple the channels there. Put the parameter into the term's "
+            "function instead, as in (matrix, lambda r: charge / r)."
+        ) from error
 
 
 class _Trials(NamedTuple):

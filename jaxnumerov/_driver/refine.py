@@ -108,4 +108,8 @@ def choose(
         pilot = inputs.pick(np.append(chosen, [0, -1]))
         factor = _refine(solver, grids, factor, pilot, tol, 0.85 * target)[0]
     _, grid, measured = _refine(solver, grids, factor, inputs, tol, target)
+    if steps > solver.method.most / 2:
+        # The plan left no room to find out whether finer steps would do.
+        status = np.where(measured.status == Status.INACCURATE, Status.COARSE_GRID, measured.status)
+        return grid, measured._replace(status=status.astype(np.int32))
     return grid, with_causes(solver, grid, inputs, measured, tol)

@@ -38,6 +38,10 @@ from .smooth_sums import interpolated
 _LONGER = 2
 #: A sum of (2J + 1)·|δ - S|² below this is no scattering, and needs no digits of its own.
 _NO_SCATTERING = 1e-6
+#: A bound on what the errors in S add to the cross sections may be this many times `tol` of their
+#: total, or else that share. It gives every J the largest error, with the worst sign. To meet it, S
+#: is solved to no finer a tolerance than the default.
+_SUMMED, _UNNOTICED, _FINEST = 10.0, 1e-6, 1e-9
 
 
 class Inelastic(Result):
@@ -167,6 +171,26 @@ def _rest(terms: _Sum, wanted: Wanted) -> Array:
     return xp.maximum(xp.maximum(rest, lost), angular.max((1, 2, 3)))
 
 
+def _finer_tolerance(answer: Answer, terms: _Sum, wanted: Wanted, options: Options) -> float:
+    """The error in S that the elastic cross sections can bear, if the present one is too large.
+
+    The phases of thousands of J that hardly scatter all have such an error, and it adds up.
+    """
+    values = [peek(x) for x in (answer.errors.s_matrix, answer.ok, *terms[2:4], terms.endless)]
+    if options.grid is not None or options.tol is None or any(x is None for x in values):
+        return np.inf
+    known: list[Any] = values
+    error, ok, t_matrix, scattered, endless = known
+    judged = ok & ~endless.any((1, 2))
+    sizes = abs(t_matrix[..., terms.columns, np.arange(len(terms.columns))])
+    weights = np.isin(terms.basis.level[:, terms.columns], wanted.initial)
+    weights = weights * (2 * terms.basis.total + 1)[:, None]
+    added = error * (weights * (2 * sizes + error[:, None, None])).sum((1, 2))
+    allowed = max(_SUMMED * options.tol, _UNNOTICED) * (scattered.sum((1, 2, 3)) + _NO_SCATTERING)
+    finer = np.maximum(error * allowed / added, _FINEST)
+    return float(finer[judged & (added > allowed)].min(initial=np.inf))
+
+
 def _summed(
     rotor: Rotor, wanted: Wanted, options: Options, energy: ArrayLike, given: int | None
 ) -> tuple[Solved, _Sum]:
@@ -180,9 +204,13 @@ def _summed(
             f"J_max = {last}, given or needed, is negative or too large for these levels. Pass a "
             "smaller J_max, lower the energy or r_max, or check the units of kinetic."
         )
+    finer = options
     while True:
-        solved = solve_totals(rotor, wanted, options, energy, last)
+        solved = solve_totals(rotor, wanted, finer, energy, last)
         terms, measured = _terms(rotor, wanted, solved), solved.answer.measured
+        if (tol := _finer_tolerance(solved.answer, terms, wanted, options)) < (finer.tol or 0) / 2:
+            finer = options._replace(tol=tol)
+            continue
         if given is not None or options.tol is None:
             return solved, terms
         short = (_rest(terms, wanted) > options.tol) & (measured.status == 0)
