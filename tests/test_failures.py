@@ -106,6 +106,7 @@ def test_only_a_finite_range_is_told_to_grow():
         assert ("r_max" in str(caught.value)) == advised
 
 
+@pytest.mark.slow
 def test_failed_elements_are_nan_and_isolated():
     grid = jn.phase_shifts(WOODS_SAXON, 25.0).grid
 

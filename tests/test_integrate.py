@@ -68,6 +68,7 @@ def test_ranking_by_frequency_rule():
     assert [[float(f"{x:.1e}") for x in row] for row in found] == expected
 
 
+@pytest.mark.slow
 def test_gradient():
     def end(k):
         return jn.integrate(lambda x, y: -k * k * y, np.linspace(0, 3, 31), 0.0, dy0=k).y[-1]

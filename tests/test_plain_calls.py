@@ -66,6 +66,7 @@ def test_a_narrow_well_beyond_the_cut_is_still_seen(place):
     np.testing.assert_allclose(energy, exact, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_random_potential_is_not_taken_for_round_off():
     random = np.random.default_rng(0)
 

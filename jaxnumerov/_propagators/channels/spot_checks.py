@@ -21,7 +21,7 @@ _ALIKE, _SMOOTH = 0.08, 0.3
 
 
 def _unlike(waves: Waves, profile: CoupledProfile, sectors: Sectors) -> np.ndarray:
-    """The indices of the sectors that begin a run of like ones, as in a tail, or end abruptly."""
+    """The indices of the sectors that begin a run of like ones, or lie at an abrupt change."""
     count, length = len(sectors.low), sectors.high - sectors.low
     if not waves.needs.once:
         return np.arange(count)
@@ -30,12 +30,14 @@ def _unlike(waves: Waves, profile: CoupledProfile, sectors: Sectors) -> np.ndarr
     squares = np.log(abs(squares) + profile.x[:, None, None, None] ** -2)
     change = abs(np.diff(squares, axis=0)).max((1, 2, 3)) + np.diff(np.log(profile.x))
     change = change / _ALIKE + waves.per_interval(waves.sharpness()) / _SMOOTH
-    total = np.interp(sectors.high, profile.x[1:], np.cumsum(change))
+    # At a wall the change has no bound, and would swallow all that follows in the sum.
+    total = np.interp(sectors.high, profile.x[1:], np.cumsum(np.fmin(change, 2 * count)))
     total[1:] += np.cumsum(abs(np.diff(np.log(length)))) / _SMOOTH
     ends = np.flatnonzero(
         (np.diff(np.floor(total)) != 0) | (np.diff(profile.stretch(sectors.low)) != 0)
     )
-    return np.unique(np.concatenate([[0, count - 1], ends + 1, ends[np.diff(total)[ends] > 0.5]]))
+    abrupt = ends[np.diff(total)[ends] > 0.5]
+    return np.unique(np.concatenate([[0, count], ends + 1, abrupt, abrupt + 2]).clip(0, count - 1))
 
 
 def spot_checked(
