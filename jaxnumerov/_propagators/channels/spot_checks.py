@@ -16,7 +16,7 @@ _HELD = 2**18
 #: are judged by the same blocks, which are about so many.
 _EMERGED, _TOGETHER, _BLOCKS = 1e-2, 128, 6
 #: Sectors are alike while their radius and every k² differ by less than this share. Their lengths
-#: may differ by that share, and they lie within as much of the distance over which V changes.
+#: and couplings may differ by that share, and they lie within as much of V's own length.
 _ALIKE, _SMOOTH = 0.08, 0.3
 
 
@@ -29,7 +29,8 @@ def _unlike(waves: Waves, profile: CoupledProfile, sectors: Sectors) -> np.ndarr
     squares = profile.curves[..., None] - np.array([energies.min(), energies.max()])
     squares = np.log(abs(squares) + profile.x[:, None, None, None] ** -2)
     change = abs(np.diff(squares, axis=0)).max((1, 2, 3)) + np.diff(np.log(profile.x))
-    change = change / _ALIKE + waves.per_interval(waves.sharpness()) / _SMOOTH
+    fading = abs(np.diff(np.log(profile.coupling + 1e-300)))
+    change = change / _ALIKE + (fading + waves.per_interval(waves.sharpness())) / _SMOOTH
     # At a wall the change has no bound, and would swallow all that follows in the sum.
     total = np.interp(sectors.high, profile.x[1:], np.cumsum(np.fmin(change, 2 * count)))
     total[1:] += np.cumsum(abs(np.diff(np.log(length)))) / _SMOOTH
