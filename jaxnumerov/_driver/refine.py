@@ -99,6 +99,7 @@ def choose(
             method.family,
             radians,
             plans_of(profile.domain),
+            _refined=float(factor),
         )
 
     if (steps := steps_in(planned(factor))) > method.most:

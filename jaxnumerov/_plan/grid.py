@@ -69,6 +69,8 @@ class Grid:
     _real_length: bool | None = None
     #: The J of a rotor that were solved, between which the others are interpolated.
     _totals: tuple[int, ...] | None = None
+    #: How many times the steps of its plan it has.
+    _refined: float = 1.0
 
     @cached_property
     def _steps(self) -> int:

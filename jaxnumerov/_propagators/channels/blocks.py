@@ -28,6 +28,9 @@ _SIDE_BY_SIDE, _KICKED_TOGETHER = 2**11, 2**13
 #: The share of `tol` for the start of a window and for each iteration in a panel; and the same for
 #: the check. Without a tolerance, and at the least, they meet that goal.
 _SHARE, _CHECK_SHARE, _STRICTEST = 1e-2, 5e-3, 1e-13
+#: A narrow resonance magnifies all errors, and the driver answers with more sectors. The goal then
+#: shrinks as this power of their number, which is about as fast as the error of tables does.
+_ORDER = 12
 #: Dual numbers are scaled so that their change turns the waves by this many radians. Panels that
 #: meet their goal for the sum then give the derivative to a few times `tol`.
 _TURNED = 3e-3
@@ -131,7 +134,8 @@ def sweep(
     """
     if in_jax(system, start, energy):
         return _compiled(system, start, energy)
-    goal = max((_CHECK_SHARE if system.checking else _SHARE) * (tol or 0), _STRICTEST)
+    share = (_CHECK_SHARE if system.checking else _SHARE) / float(system.refined) ** _ORDER
+    goal = max(share * (tol or 0), _STRICTEST)
     if not has_duals((system, energy)):
         return _windowed(system, start, energy, goal, panels, sizes)
 

@@ -47,6 +47,8 @@ class System:
     ends: Array
     at_ends: Array
     checking: Array
+    #: How many times the sectors of its plan the grid has.
+    refined: Array
     status: Array
     #: A start just off the origin, or deep in a core, is that of an `Origin`.
     left: type[Start] = static()
@@ -130,6 +132,7 @@ class Samples:
     kinetic: Array
     ordered: Array
     checking: Array
+    refined: Array
     left: type[Start] = static()
     kicked: bool = static()
 
@@ -175,6 +178,7 @@ class Samples:
             self.r[:2],
             values[:2],
             self.checking,
+            self.refined,
             status,
             self.left,
             self.kicked,
@@ -220,6 +224,7 @@ def sample(domain: Domain, grid: Grid, refinement: int, checking: bool) -> Sampl
         domain.kinetic,
         ordered,
         np.array(checking),
+        np.array(grid._refined),
         left,
         segments[0].outer,
     )
