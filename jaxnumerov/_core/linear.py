@@ -6,6 +6,9 @@ import numpy as np
 from .arrays import Array, in_jax, xp
 from .duals import Dual, change_of, value_of
 
+#: OpenBLAS keeps a product of up to this many multiplications on one thread.
+_UNTHREADED = 2**18
+
 
 def solve(matrix: Array, columns: Array) -> Array:
     if in_jax(matrix, columns):
@@ -20,6 +23,21 @@ def solve(matrix: Array, columns: Array) -> Array:
         sound = np.linalg.slogdet(matrix)[0][..., None, None] != 0
         unit = np.eye(matrix.shape[-1])
         return np.where(sound, np.linalg.solve(np.where(sound, matrix, unit), columns), np.nan)
+
+
+def wide_product(matrix: np.ndarray, columns: Array) -> Array:
+    """A small `matrix` times very many `columns`.
+
+    OpenBLAS would share that among threads, which then spin through all the small steps between
+    two such products. So NumPy gets the columns in pieces that stay on one thread.
+    """
+    width = _UNTHREADED // matrix.size // (4 if np.iscomplexobj(columns) else 1)
+    if not isinstance(columns, np.ndarray) or columns.shape[1] <= width:
+        return matrix @ columns
+    result = np.empty((len(matrix), columns.shape[1]), np.result_type(matrix, columns))
+    for part in (np.s_[:, i : i + width] for i in range(0, columns.shape[1], width)):
+        np.matmul(matrix, columns[part], out=result[part])
+    return result
 
 
 def _numbers(matrix: Array) -> Array:

@@ -104,7 +104,7 @@ def for_kicks(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> Lo
 
     def error(sectors: Sectors) -> tuple[np.ndarray, np.ndarray]:
         peak = sectors.largest(weight)
-        errors, phase, radians, sizes = spot_checked(waves, sectors, own, POWERS, 2, peak)
+        errors, phase, radians, sizes = spot_checked(waves, profile, sectors, own, POWERS, 2, peak)
         fewest = resolving(phase * peak, radians, goal / len(sectors.low) ** 0.5)
         return (errors * peak).max(0), np.maximum(
             fewest, smooth_parts(sizes, peak > 1e-3 * goal)

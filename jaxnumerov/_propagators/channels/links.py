@@ -20,7 +20,7 @@ from numpy.polynomial import legendre
 
 from ..._core.arrays import Array, is_complex, xp
 from ..._core.control import stop_gradient
-from ..._core.linear import diagonal, diagonal_of, transposed
+from ..._core.linear import diagonal, diagonal_of, transposed, wide_product
 from ..._equation.elements import largest_coupling
 from ..eta import etas
 
@@ -59,7 +59,7 @@ def _recurrence(m: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _applied(matrix: np.ndarray, series: Array) -> Array:
     """On the first axis."""
-    return (matrix @ series.reshape(NODES, -1)).reshape(-1, *series.shape[1:])
+    return wide_product(matrix, series.reshape(NODES, -1)).reshape(-1, *series.shape[1:])
 
 
 class Sectors(NamedTuple):

@@ -22,7 +22,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..._core.duals import Dual, size_of_both, value_of
-from ..._core.linear import diagonal, diagonal_of, solve, transposed
+from ..._core.linear import diagonal, diagonal_of, solve, transposed, wide_product
 
 #: Lobatto's points, which include the ends.
 NODES = 13
@@ -64,7 +64,7 @@ def _applied(matrix: Numbers, values: Numbers) -> Numbers:
     if isinstance(values, Dual):
         return Dual(*(_applied(matrix, part) for part in values.parts))
     flat = np.ascontiguousarray(values).reshape(NODES, -1).view(float)
-    return (matrix @ flat).view(complex).reshape(-1, *values.shape[1:])
+    return wide_product(matrix, flat).view(complex).reshape(-1, *values.shape[1:])
 
 
 def _largest(x: Numbers) -> Numbers:

@@ -43,6 +43,7 @@ def _unlike(waves: Waves, profile: CoupledProfile, sectors: Sectors) -> np.ndarr
 
 def spot_checked(
     waves: Waves,
+    profile: CoupledProfile,
     sectors: Sectors,
     errors: Callable[..., Any],
     powers: tuple[int, ...],
@@ -55,7 +56,6 @@ def spot_checked(
     those err most that are nearest to their turning points, or else the lowest. The others are
     given no error.
     """
-    assert isinstance(profile := waves.profile, CoupledProfile)
     channels, judged = profile.channels, _unlike(waves, profile, sectors)
     order, step = np.argsort(channels.l.min(1)), _HELD // (matrices * channels.size**2)
     step = max(step if len(order) == 1 else min(step // _BLOCKS, _TOGETHER), 1)

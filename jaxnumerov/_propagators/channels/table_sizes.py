@@ -206,6 +206,7 @@ def for_tables(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> L
         harmless = partial(np.interp, xp=sectors.low, fp=needs.dense * np.fmin(share, _COUNTED))
         errors, most, sizes = spot_checked(
             waves,
+            profile,
             sectors,
             partial(own, harmless=harmless),
             (ORDER + 1, ORDER + 1, 3),
