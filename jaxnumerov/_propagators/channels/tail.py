@@ -22,7 +22,7 @@ from . import links, outgoing
 from .system import System
 
 #: A panel costs about this many sectors of kicks for each energy. A sector of tables costs that
-#: many, and a share of one more for each energy. All were measured on rotors of 4 to 64 channels.
+#: many, and a share of one more for each energy. These are rough, and only decide the speed.
 _PANEL, _TABLE, _LINK = 6.0, 7.0, 0.3
 #: With fewer sectors than this to spare, laying out panels takes longer than it saves.
 _FEWEST = 24
