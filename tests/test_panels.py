@@ -116,3 +116,14 @@ def test_the_plain_gradient_of_a_sum_over_j():
 
     difference = (section(-9.95, 1e-7) - section(-10.05, 1e-7)) / 0.1
     close(jax.grad(section)(-10.0, 1e-5), difference, rtol=2e-5)
+
+
+@pytest.mark.parametrize("count", [3, 4])
+def test_each_energy_has_its_own_derivative(count):
+    """With as many energies as channels, a product along the wrong axis would raise no error."""
+    case, factors, step = replace(BASE, high=8.0), 1 + 0.1 * np.arange(count), 1e-5
+    problem = posed(case)
+    found = jax.jacfwd(lambda energy: jn.s_matrix(problem, energy * factors).s_matrix)(ENERGY)
+    for slope, factor in zip(found, factors, strict=True):
+        up, down = (coupled_oracle.s_matrix(case, (ENERGY + h) * factor) for h in (step, -step))
+        close(slope, (up - down) / (2 * step), atol=1e-6 * abs(slope).max())

@@ -20,6 +20,13 @@ from .._core.programs import compile_now
 from .batching import Load, size_of, with_derivatives
 
 
+def _times(amount: Array, slopes: Array) -> Array:
+    """`amount` is one number, or one for each element. Those are on the first axis of `slopes`."""
+    if np.ndim(slopes) > np.ndim(amount) > 0:
+        amount = amount.reshape(-1, *[1] * (slopes.ndim - 1))
+    return slopes * amount
+
+
 def with_plain_derivatives(
     function: Callable[[Any, Any], T],
     load: Load,
@@ -80,7 +87,7 @@ def with_plain_derivatives(
         if not on_host(primals):
             return jvp(compiled, primals[0], tangents[0])
         terms = [
-            jax.tree.map(lambda x, amount=amount: x * amount, slopes)
+            jax.tree.map(partial(_times, amount), slopes)
             for slopes, amount in columns(to_numpy(primals[0]), tangents[0])
         ]
         return values, jax.tree.map(lambda *each: sum(each[1:], each[0]), *terms)
