@@ -15,9 +15,9 @@ from .domain import Domain
 
 PER_OCTAVE = 40
 _OCTAVE = 2.0 ** (np.arange(PER_OCTAVE) / PER_OCTAVE)
-_DISTANCES = np.outer(2.0 ** np.arange(-80, 120), _OCTAVE).ravel()
+DISTANCES = np.outer(2.0 ** np.arange(-80, 120), _OCTAVE).ravel()
 #: A difference shows a power if it is this far above its round-off, and above underflow.
-_CLEAR, _UNDERFLOW = 1e3, 1e-250
+_CLEAR, UNDERFLOW = 1e3, 1e-250
 #: Two octaves have one power if they agree to this fraction. A lower power than that is no decay.
 _STEADY, _SLOWEST = 0.1, 0.05
 #: The octaves over which the power of an oscillating tail is read, twice.
@@ -73,7 +73,7 @@ class Asymptote(NamedTuple):
         if self.smooth or np.isinf(self.power):
             return np.inf
         rest = np.real(self.values - self.limit) - self.charge / self.distance
-        shown = np.flatnonzero(self.size > _CLEAR * EPS * abs(self.values) + _UNDERFLOW)
+        shown = np.flatnonzero(self.size > _CLEAR * EPS * abs(self.values) + UNDERFLOW)
         steady = _resolved(rest[: shown.max(initial=0) + 2])
         if not steady.any() or steady[-1]:
             return np.inf
@@ -122,7 +122,7 @@ def _difference(values: np.ndarray, weights: tuple[int, ...]) -> tuple[np.ndarra
     """Σ weight_i·V(2^i·d), and its round-off."""
     count = len(values) - PER_OCTAVE * (len(weights) - 1)
     terms = np.array([w * values[i * PER_OCTAVE :][:count] for i, w in enumerate(weights)])
-    total, noise = terms.sum(0), 8 * EPS * abs(terms).sum(0) + _UNDERFLOW
+    total, noise = terms.sum(0), 8 * EPS * abs(terms).sum(0) + UNDERFLOW
     sound = np.isfinite(noise)
     return np.where(sound, total, 1e300), np.where(sound, noise, 0)
 
@@ -186,7 +186,7 @@ def sampled_positions(domain: Domain, sign: int) -> tuple[np.ndarray, np.ndarray
 
     The nearest one moves to each landmark, which then shows at its full height.
     """
-    x = sign * _DISTANCES
+    x = sign * DISTANCES
     x = x[(x > domain.ends[0]) & (x < domain.ends[1])]
     d, marks = sign * x, sign * np.array(domain.boundaries[sign > 0].landmarks)
     marks = marks[marks > 0]

@@ -9,23 +9,26 @@ A finite and regular end needs no plan. Any other is replaced by one that is as 
 A plan is made once, from concrete values. A grid remembers it, so that it serves under `jit` too.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._core.arrays import Array, record, static
 from .ends import Condition
 
 
 class Cut(NamedTuple):
-    """How an infinite end is made finite. All lengths are distances from 0."""
+    """How an infinite end is made finite. All lengths are distances from 0.
+
+    They are tracers if it was planned under `jit`, and then it never leaves that call.
+    """
 
     #: Those of the tail's stretches, from the end of the core to the end of the interval.
-    edges: tuple[float, ...]
+    edges: tuple[Any, ...]
     #: Where the check gives up V, where the result does, and whether they fold its tail in.
-    near: float
-    far: float
+    near: Any
+    far: Any
     folded: bool
     #: Where V is at its limit, or None if it confines; and whether it has a 1/r term.
-    gauge: float | None
+    gauge: Any
     charged: bool
     #: The power with which the rest falls, and from where on a series has to stand for it.
     power: float
@@ -33,9 +36,11 @@ class Cut(NamedTuple):
     #: Whether the tail has too many waves for a difference scheme.
     long: bool = False
     #: d²·|rest|/kinetic at `near`, for waves.
-    strength: float = 0.0
+    strength: Any = 0.0
     #: Whether the fold is for a scattering length.
     at_threshold: bool = False
+    #: Under `jit`, whether V turned out to have a tail that cannot be cut.
+    endless: Any = False
 
 
 class Extension(NamedTuple):

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from numpy.polynomial import legendre
 
-from .._core.arrays import EPS, Array, peek, record, static, to_numpy, xp
+from .._core.arrays import EPS, Array, Value, peek, record, static, to_numpy, xp
 from .._core.control import jit, stop_gradient
 from .._equation import PotentialFunction
 from .._equation.coupling import Channels
@@ -128,8 +128,8 @@ class _Frozen(StandIn):
     """A kinetic or a weight that keeps its value beyond the cuts."""
 
     function: PotentialFunction
-    far: tuple[float, float] = static()
-    near: tuple[float, float] = static()
+    far: tuple[Value, Value]
+    near: tuple[Value, Value]
     traced: bool = static()
 
     def __call__(self, x: Array) -> Array:
@@ -157,7 +157,7 @@ def _limit_and_charge(at: Callable[[np.ndarray], Array], cut: Cut) -> tuple[Arra
     assert cut.gauge is not None
     if cut.series is None:
         if not cut.charged:
-            return at(np.array([cut.gauge])), np.zeros(1)
+            return at(cut.gauge * np.ones(1)), np.zeros(1)
         both = at(cut.gauge * np.array([1.0, 2.0]))
         first, second = both[..., :1], both[..., 1:]
         return 2 * second - first, 2 * cut.gauge * xp.real(first - second)
@@ -179,11 +179,14 @@ def _sides(function: PotentialFunction, sign: int, cut: Cut, traced: bool) -> li
     def at(d: np.ndarray) -> Array:
         return values_at(function, sign * d, traced)
 
-    def side(distance: float, share: float) -> _Side:
+    def side(distance: Any, share: float) -> _Side:
         # A confining V stays at its value at the cut.
-        limit, charge = known or (at(np.array([distance])), np.zeros(1))
+        limit, charge = known or (at(distance * np.ones(1)), np.zeros(1))
         last = distance * (1 + cut.folded) if cut.series is None else share * cut.series
-        made = _Side(np.array(1.0 * sign), limit, charge, np.array(distance), np.array(last))
+        # Beyond its gauge V has nothing more to show, and its formula may overflow.
+        flat = cut.gauge if known and cut.series is None else np.inf
+        last = last if cut.charged else xp.minimum(last, flat)
+        made = _Side(np.array(1.0 * sign), limit, charge, xp.asarray(distance), xp.asarray(last))
         if cut.series is not None:
             d, powers = _series_points(last), cut.power + np.arange(_TERMS)
             series = made.rest(d, at(d)) @ np.linalg.inv((last / d[:, None]) ** powers).T
@@ -192,7 +195,8 @@ def _sides(function: PotentialFunction, sign: int, cut: Cut, traced: bool) -> li
             kept = (2, 1) if cut.at_threshold else (0, -1) if cut.charged else (0,)
             d, to_bump, to_missed = _folding(kept)
             d = distance * d
-            rest = made.rest(d, at(d if cut.series is None else np.minimum(d, last)))
+            rest = made.rest(d, at(xp.minimum(d, flat if cut.series is None else last)))
+            rest = xp.where(d < flat, rest, 0)
             made = made._replace(bump=rest @ to_bump.T)
             if cut.at_threshold:
                 made = made._replace(missed=rest @ to_missed.T * distance ** np.array([4.0, 5.0]))
@@ -213,10 +217,10 @@ def cut_off(domain: Domain, cuts: Cuts, shifted: bool) -> Domain:
         bare = [[_Side(x.sign, zero, zero, x.cut, x.cut) for x in sides] for sides in (far, near)]
         spin_orbit = CutOff(spin_orbit, zero, bare[0], bare[1], domain.traced)
     ends = [
-        end if cut is None else np.array(sign * cut.edges[-1])
+        end if cut is None else xp.asarray(sign * cut.edges[-1])
         for sign, end, cut in zip((-1, 1), domain.ends, cuts, strict=True)
     ]
-    edges = [np.array(sign * edge) for sign, cut in made for edge in cut.edges[:-1]]
+    edges = [xp.asarray(sign * edge) for sign, cut in made for edge in cut.edges[:-1]]
     for side, cut in enumerate(cuts):
         if cut is not None:
             kind = domain.right.kind if domain.radial else Remote

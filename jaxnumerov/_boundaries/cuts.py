@@ -20,7 +20,7 @@ SLOW_SHARE, FAST_SHARE = 1 / 30, 1e-3
 #: The e-folds through which a level decays up to `near`, and up to `far`. The second serves the
 #: wavefunctions of one channel. Closed channels make every length costly, and go no further than
 #: their mesh follows a state.
-_NEAR_DEPTH, _FAR_DEPTH, _COUPLED_DEPTH = 60.0, 300.0, 30.0
+NEAR_DEPTH, FAR_DEPTH, _COUPLED_DEPTH = 60.0, 300.0, 30.0
 #: The furthest cut, in units of the core.
 _FURTHEST = 2.0**60
 #: Below this fraction of a limit other than 0, the rest of V is continued by a series.
@@ -110,7 +110,7 @@ def decayed(domain: Domain, tail: Asymptote, curve: np.ndarray, energy: float) -
     depth = decay_depth(tail.distance, (np.real(curve) - energy) / domain.kinetic)
     if domain.channels is not None:
         return Span(near := tail.beyond(depth < _COUPLED_DEPTH), far=near)
-    return Span(tail.beyond(depth < _NEAR_DEPTH), far=tail.beyond(depth < _FAR_DEPTH))
+    return Span(tail.beyond(depth < NEAR_DEPTH), far=tail.beyond(depth < FAR_DEPTH))
 
 
 def natural_length(domain: Domain, tail: Asymptote) -> float:

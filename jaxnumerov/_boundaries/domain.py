@@ -5,9 +5,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
-from .._core.arrays import Array, is_concrete, peek, record, static
+from .._core.arrays import Array, is_concrete, peek, record, static, xp
 from .._core.control import stop_gradient
 from .._equation.change import Change
 from .._equation.equation import Equation
@@ -86,8 +85,8 @@ class Domain(Equation):
             return left.at(0) if left else self.ends[0], right.at(0) if right else self.ends[1]
         low, high = self.left.cut, self.right.cut
         return (
-            self.ends[0] if low is None else np.array(-low.edges[0]),
-            self.ends[1] if high is None else np.array(high.edges[0]),
+            self.ends[0] if low is None else xp.asarray(-low.edges[0]),
+            self.ends[1] if high is None else xp.asarray(high.edges[0]),
         )
 
     def absolute(self, energy: Array) -> Array:

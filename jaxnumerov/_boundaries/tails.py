@@ -28,7 +28,7 @@ from .domain import Domain
 #: would turn through a million radians, which no grid holds, or lies as deep in a wall.
 _MIXING = WEAK, 1e12
 #: A V without a limit is taken to stay above its least value in this many of the last samples.
-_LAST_SAMPLES = 8 * PER_OCTAVE
+LAST_SAMPLES = 8 * PER_OCTAVE
 #: An element that should vanish may be left with this share of the others, by round-off.
 _ROUNDED = 1e-13
 #: What stands for a wall, and for a formula that overflows where it does not matter.
@@ -186,7 +186,7 @@ class Wells(NamedTuple):
     def of(domain: Domain, sign: int, l: float) -> "Wells":
         tail = tail_of(domain, sign)
         (d, curves), limits = _curves(domain, sign, tail), np.real(limits_of(domain, tail))
-        threshold = float(limits.min() if tail.settles else curves[-_LAST_SAMPLES:, 0].min())
+        threshold = float(limits.min() if tail.settles else curves[-LAST_SAMPLES:, 0].min())
         if (closed := limits > limits.min()).any():
             tail = with_closed(domain, tail, closed, curves[:, (~closed).sum()] - threshold)
         if domain.origin:

@@ -18,7 +18,7 @@ from .tails import limits_of, tail_at, tail_of, with_higher_waves
 #: A tail of more radians than this is crossed in sectors. A centrifugal term asks for many more.
 _LONG, _LONGER_WITH_L = 1000.0, 100.0
 #: Up to `near`, round-off and the Coulomb functions allow at most this many radians.
-_MOST_RADIANS = 2e5
+MOST_RADIANS = 2e5
 #: A length is the difference between r and u/u′ at the cut. The check's cut lies where round-off in
 #: that is at most this share of `tol`, and the result's has about ten times as much.
 _ROUNDED_SHARE = 1e-2
@@ -83,7 +83,7 @@ def _folds(domain: Domain, tail: Asymptote) -> bool:
 
 
 def _most_radians(tol: float) -> float:
-    return float(np.clip(tol / (32 * EPS), 3e3, _MOST_RADIANS))
+    return float(np.clip(tol / (32 * EPS), 3e3, MOST_RADIANS))
 
 
 def _span_of_waves(

@@ -42,6 +42,9 @@ class Status(enum.IntEnum):
     UNSYMMETRIC = 17
     NO_CONVERGENCE = 18
     SLOW_TAIL = 19
+    CAPACITY = 20
+    UNDECLARED_JUMP = 21
+    UNKNOWN_TAIL = 22
 
     @property
     def message(self) -> str:
@@ -52,7 +55,13 @@ class Status(enum.IntEnum):
 #: The status of elements to which nothing has happened.
 FINE = np.zeros((), np.int32)
 #: The failures in which there is a value and an estimate of its error, but that is above `tol`.
-IMPRECISE = (Status.INACCURATE, Status.ROUND_OFF, Status.NO_CONVERGENCE, Status.SLOW_TAIL)
+IMPRECISE = (
+    Status.INACCURATE,
+    Status.ROUND_OFF,
+    Status.NO_CONVERGENCE,
+    Status.SLOW_TAIL,
+    Status.CAPACITY,
+)
 
 #: The largest angular momentum, and the largest number of nodes.
 MAX_L = 10_000
@@ -113,6 +122,21 @@ _MESSAGES = {
         "energies, write V so that its limit is 0, give the problem a finite end, or raise tol. A "
         "broad pole needs a complex guess and an analytic V."
     ),
+    Status.CAPACITY: (
+        "Under jit or vmap a grid has a fixed capacity, and its steps did not reach tol. Raise it "
+        "with grid=jn.Grid.adaptive(steps), for several times the result's grid.steps, or raise "
+        "tol. If more steps do not help, the same call outside jit and vmap names the cause."
+    ),
+    Status.UNDECLARED_JUMP: (
+        "V, kinetic or weight jumps or is singular at a place that is not among the breakpoints. "
+        "Under jit or vmap a grid cannot follow that. Declare the place with breakpoints=; the "
+        "same call outside jit and vmap names it."
+    ),
+    Status.UNKNOWN_TAIL: (
+        "Under jit or vmap, V can be followed to infinity only if it settles fast enough for this "
+        "solver, or confines. Declare a 1/r term with coulomb=, give the problem a finite end, or "
+        "pass the grid of the same call outside jit and vmap."
+    ),
     Status.NO_ROOT: (
         "Newton's iteration did not converge: it found no root near the guess, among the energies "
         "that the grid resolves. Try another guess; find_resonances lists those in a window."
@@ -165,6 +189,16 @@ class SolveError(RuntimeError):
 
 class ArgumentError(SolveError, ValueError):
     """A failure that is a bad argument too, and can be caught as either."""
+
+
+class NeedsGrid(ValueError):
+    """A grid cannot be chosen, since the values that it depends on are hidden."""
+
+
+NEEDS_GRID = (
+    "This call cannot choose its grid under jit or vmap, because that needs concrete values. Pass "
+    "grid= the grid of an earlier result, or an integer for that many equal steps."
+)
 
 
 class SolveWarning(UserWarning):

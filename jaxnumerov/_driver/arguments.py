@@ -15,17 +15,15 @@ from .._core.control import stop_gradient
 from .._core.memory import require_memory
 from .._core.status import FINE, MAX_L, MAX_N, Status, first, flag
 from .._equation.waves import PartialWave
+from .._plan.grid import Grid
 from .._propagators import resolve
 from .._propagators.base import Method
 
 MIN_TOL = 1e-14
+#: What a grid is planned for if there is no `tol`.
+_USUAL_TOL = 1e-9
 #: The fewest numbers that any solver holds for each element.
 _HELD = 8
-
-NEEDS_GRID = (
-    "The solver cannot choose a grid under jit or vmap, because that needs concrete values. Pass "
-    "grid= the grid of an earlier result, or an integer for that many equal steps."
-)
 
 
 class Options(NamedTuple):
@@ -33,12 +31,24 @@ class Options(NamedTuple):
     tol: float | None
     grid: Any
     throw: bool
+    #: The steps that a grid may have if it is chosen under `jit`; None for the method's own.
+    capacity: int | None = None
+
+    @property
+    def traced(self) -> bool:
+        """Whether a grid has to be chosen under `jit`."""
+        return self.grid is None and staging()
+
+    @property
+    def goal(self) -> float:
+        """The tolerance to plan for."""
+        return self.tol or _USUAL_TOL
 
 
 def options_of(method: str | Method | None, tol: float | None, grid: Any, throw: bool) -> Options:
     require_x64()
-    if grid is None and staging() and (grid := fitting_mode.next_grid()) is None:
-        raise ValueError(NEEDS_GRID)
+    if grid is None and staging():
+        grid = fitting_mode.next_grid()
     if tol is None:
         if grid is None:
             raise ValueError("tol=None needs a grid: without a tolerance, none can be chosen.")
@@ -50,7 +60,10 @@ def options_of(method: str | Method | None, tol: float | None, grid: Any, throw:
             "round-off in double precision."
         )
     method = resolve("pl4" if method is None else method)
-    return Options(method, None if fitting_mode.skips_estimates() else tol, grid, throw)
+    if isinstance(grid, Grid) and grid._capacity:
+        return Options(method, tol if staging() else tol or _USUAL_TOL, None, throw, grid._capacity)
+    unchecked = fitting_mode.skips_estimates() and grid is not None
+    return Options(method, None if unchecked else tol, grid, throw)
 
 
 class Argument(NamedTuple):

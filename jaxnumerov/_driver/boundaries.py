@@ -1,11 +1,12 @@
 """Making the ends of a problem regular and finite, as its grid remembers or as planned now."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._boundaries import contour, cuts, layers, rays, state_cuts, wave_cuts
+from .._boundaries import contour, cuts, layers, rays, state_cuts, traced_cuts, wave_cuts
 from .._boundaries.beyond import landmarks_beyond
 from .._boundaries.boundary import Contour, Cut, Cuts, Layer, Layers, Ray
 from .._boundaries.cut_off import cut_off
@@ -13,7 +14,7 @@ from .._boundaries.domain import Domain
 from .._boundaries.mapped import mapped
 from .._core.arrays import Array, T, as_float, peek, to_numpy, xp
 from .._core.control import stop_gradient
-from .._core.status import MAX_L, MAX_N, warn
+from .._core.status import MAX_L, MAX_N, NEEDS_GRID, NeedsGrid, warn
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
 from .._propagators.base import ChainMethod, Method
@@ -22,12 +23,12 @@ from .._propagators.differences.scheme import DifferenceScheme
 from .._propagators.layered import Layered
 from .._propagators.perturbation.method import Perturbation
 from .._propagators.ray import scaled
-from .arguments import NEEDS_GRID, Options
+from .arguments import Options
 
 
 def known_values(value: Any, name: str) -> np.ndarray:
     if (known := peek(as_float(value, name, allow_complex=name == "guess"))) is None:
-        raise ValueError(NEEDS_GRID)
+        raise NeedsGrid(NEEDS_GRID)
     return known.ravel()
 
 
@@ -40,6 +41,12 @@ def _indices(value: Any, name: str) -> np.ndarray:
     return valid if valid.size else np.zeros(1)
 
 
+def _highest(value: Any, name: str) -> Array:
+    """The highest valid `l` or `n`, also of tracers."""
+    x = stop_gradient(as_float(value, name))
+    return xp.where(x <= (MAX_L if name == "l" else MAX_N), x, 0).max(initial=0)
+
+
 def _remembered(options: Options, kind: type[T]) -> tuple[T | None, T | None]:
     """The plans of this `kind` that a given grid has for its ends."""
     plans = options.grid._boundaries if isinstance(options.grid, Grid) else (None, None)
@@ -50,7 +57,7 @@ def _remembered(options: Options, kind: type[T]) -> tuple[T | None, T | None]:
 def _plain(domain: Domain) -> Domain:
     """`domain` as a planner needs it."""
     if not domain.concrete:
-        raise ValueError(NEEDS_GRID)
+        raise NeedsGrid(NEEDS_GRID)
     return domain.without_derivatives()
 
 
@@ -76,22 +83,27 @@ def _cuts_for(domain: Domain, options: Options, planner: Callable[[float], cuts.
             )
         return given
     if options.tol is None:
-        raise ValueError(NEEDS_GRID)
+        raise NeedsGrid(NEEDS_GRID)
     plain, plan = _plain(domain), planner(options.tol)
     left, right = (_certified(plain, i, plan) if domain.infinite[i] else None for i in (0, 1))
     return left, right
 
 
 def _with_cuts(
-    domain: Domain, options: Options, planner: Callable[[float], cuts.Planner], waves: bool
+    domain: Domain,
+    options: Options,
+    planner: Callable[[float], cuts.Planner],
+    waves: bool,
+    traced: Callable[[], Cuts] | None = None,
 ) -> Domain:
     """`domain` with its infinite ends cut off, where the `planner` for a tolerance says.
 
-    For the `waves` of one radial channel, energies then count from the limit of V.
+    For the `waves` of one radial channel, energies then count from the limit of V. Under `jit` the
+    cuts are the `traced` ones, if there are such.
     """
     if not any(domain.infinite):
         return domain
-    found = _cuts_for(domain, options, planner)
+    found = traced() if options.traced and traced else _cuts_for(domain, options, planner)
     shifted = waves and domain.radial and domain.channels is None
     result = domain.after(lambda posed: cut_off(posed, found, shifted))
     if options.grid is not None:
@@ -115,7 +127,17 @@ def for_waves(
         waves = np.array([0, 1e6]) if l is None else _indices(l, "l")
         return wave_cuts.for_waves(energies, waves, tol, np.iscomplexobj(energies))
 
-    return _with_cuts(domain, options, planner, True)
+    def traced() -> Cuts:
+        energies = stop_gradient(as_float(energy, name)).reshape(-1)
+        plan = partial(traced_cuts.for_waves, domain, energy=energies, l=_highest(l, "l"))
+        left, right = (
+            plan(sign, tol=options.goal) if infinite else None
+            for sign, infinite in zip((-1, 1), domain.infinite, strict=True)
+        )
+        return left, right
+
+    traceable = l is not None and not np.iscomplexobj(energy)
+    return _with_cuts(domain, options, planner, True, traced if traceable else None)
 
 
 def for_poles(domain: Domain, options: Options, guess: Any, l: Any) -> Domain:
@@ -152,14 +174,17 @@ def unseen_phase(domain: Domain, wave: PartialWave, energy: Array) -> Array | No
 
 
 def for_length(domain: Domain, options: Options, channel: int = 0) -> Domain:
-    return _with_cuts(domain, options, lambda tol: wave_cuts.for_length(tol, channel), True)
+    def traced() -> Cuts:
+        return None, traced_cuts.for_length(domain, options.goal)
+
+    return _with_cuts(domain, options, partial(wave_cuts.for_length, channel=channel), True, traced)
 
 
 def _layered(
     domain: Domain, options: Options, plan: Callable[[Domain], Layers | None]
 ) -> Domain | None:
     """A line with layers for its bound states, if it needs any."""
-    if domain.radial:
+    if domain.radial or options.traced:
         return None
     found = plan(_plain(domain)) if options.grid is None else _remembered(options, Layer)
     if not found or not any(found):
@@ -180,8 +205,13 @@ def for_levels(
     def planner(tol: float) -> cuts.Planner:
         return state_cuts.for_levels(_indices(n, "n").max(), _indices(l, "l").max(), tol, highest)
 
+    def traced() -> Cuts:
+        if domain.channels is not None:
+            raise NeedsGrid(NEEDS_GRID)
+        return traced_cuts.for_levels(domain, _highest(n, "n"), _highest(l, "l"), options.goal)
+
     layered = _layered(domain, options, lambda plain: layers.plan(plain, _indices(n, "n").max()))
-    return layered or _with_cuts(domain, options, planner, False)
+    return layered or _with_cuts(domain, options, planner, False, traced)
 
 
 def for_count(domain: Domain, options: Options, below: Any, l: Any) -> Domain:

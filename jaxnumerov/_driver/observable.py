@@ -4,8 +4,11 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+import jax
+import numpy as np
+
 from .._boundaries.domain import Domain
-from .._core.arrays import Array, Value, xp
+from .._core.arrays import Array, Value, peek, xp
 from .._core.status import FINE, Status, flag
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
@@ -17,7 +20,7 @@ from .batching import Load
 from .sampling import System, sample_nodes
 
 #: The l whose spin-orbit term the survey includes, at most.
-_SURVEYED_L = 16
+SURVEYED_L = 16
 
 #: Named tuples of arrays over the elements: an observable's own inputs, and its results.
 Given = TypeVar("Given")
@@ -55,8 +58,25 @@ class Observable(ABC, Generic[Given, Values]):
     #: Whether its solutions are bound states; and whether it counts them, which has no derivative.
     bound: ClassVar[bool] = False
     counts: ClassVar[bool] = False
+    #: Whether its `needs` can be found under `jit`; and whether its first input counts nodes.
+    traceable: ClassVar[bool] = False
+    numbered: ClassVar[bool] = False
     #: The values that need not exist, and so need no warning if their derivatives do not.
     optional: ClassVar[tuple[str, ...]] = ()
+
+    def planned(self, given: Given) -> Given:
+        """Under `jit`: the real inputs that `needs` reads, with None for any others."""
+        return given
+
+    def radians(self, domain: Domain, given: Any) -> tuple[float, float]:
+        """Under `jit`, how far its levels and its waves are known to turn before V is."""
+        leaf, (low, high) = jax.tree.leaves(given)[0], domain.core()
+        values, kinetic, length = (peek(x) for x in (leaf, domain.kinetic, high - low))
+        if values is None or self.numbered:
+            return 0.0 if values is None else np.pi * float(values.max()), 0.0
+        if kinetic is None or length is None or domain.medium:
+            return 0.0, 0.0
+        return 0.0, float(np.sqrt(max(values.max() / kinetic, 0)) * length)
 
     def is_single(self, root: Any) -> Array | None:
         """For levels: which have their own derivative, and not the mean of a degenerate set."""
@@ -91,7 +111,7 @@ class Observable(ABC, Generic[Given, Values]):
         change: PlannedChange | None = None,
     ) -> Profile:
         """The problem as its planner sees it."""
-        return profile_of(domain, tol, min(float(wave.orders().max()), _SURVEYED_L) / 2, change)
+        return profile_of(domain, tol, min(float(wave.orders().max()), SURVEYED_L) / 2, change)
 
     def sample(
         self, domain: Domain, grid: Grid, method: Method, wave: PartialWave, resolution: Resolution

@@ -186,7 +186,7 @@ def _sampled(
 def _from_zero(domain: Domain, grid: Grid, edges: Array, wave: PartialWave) -> Array:
     """Whether the solution can start from u(0) = 0, as an s wave in a finite potential does."""
     if not (domain.origin and grid._equal):
-        return np.array(grid._segments[0].low == 0)
+        return np.array(not grid._off_origin)
     s_waves = np.True_ if wave.l is None else (wave.l == 0).all()
     return s_waves & stop_gradient(regular_origin(domain, edges[1]))
 
@@ -205,7 +205,9 @@ def sample_nodes(
 def sample_panels(domain: Domain, grid: Grid, wave: PartialWave) -> Samples:
     """`domain` as piecewise polynomials: all that a result needs to keep for its wavefunctions."""
     edges, segments = edges_of(grid._edges, domain), grid._panels
-    if domain.origin and (grid._equal or segments[0].low > 0 or wave.l is not None):
+    # Panels that were laid under `jit` reach in far enough as they are.
+    singular = not grid._capacity and (grid._equal or segments[0].low > 0 or wave.l is not None)
+    if domain.origin and singular:
         segments = from_origin(segments)
     panels = panels_of(segments, edges, 1, 1 if domain.concrete else None)
     return _sampled(domain, edges, None, panels, panels.low[0], False)

@@ -15,10 +15,21 @@ from .._core.arrays import Array, T, in_jax, on_host, peek, to_numpy, transformi
 from .._core.control import stop_gradient
 from .._core.derivatives import nan_where
 from .._core.progress import watched
-from .._core.status import FINE, IMPRECISE, SolveError, Status, failure, first, warn
+from .._core.status import (
+    FINE,
+    IMPRECISE,
+    NEEDS_GRID,
+    NeedsGrid,
+    SolveError,
+    Status,
+    failure,
+    first,
+    warn,
+)
 from .._plan.grid import Grid, equal_steps, plans_of, signature
 from .._propagators.base import Method
-from .arguments import NEEDS_GRID, Elements, Options
+from . import traced
+from .arguments import Elements, Options
 from .boundaries import method_for
 from .certify import deferred_doubts, failed_derivatives, unseen_error, with_error
 from .doubts import doubted, doubts, parameters_of, whole_number
@@ -89,7 +100,7 @@ class Answer(NamedTuple, Generic[Values]):
         )
         if on_host(error, status):
             error, status = jax.device_put((error, status))
-        return {"error": error, "status": status, "grid": self.grid}
+        return {"error": error, "status": status, "grid": self.grid._lasting()}
 
 
 def _equal_grid(steps: int, domain: Domain, method: Method) -> Grid:
@@ -211,12 +222,15 @@ def _measure(
     inputs, grid = job.inputs, options.grid
     leaves = jax.tree.leaves(stop_gradient(inputs))
     grid = None if grid is None else _given_grid(grid, job.domain, options.method)
+    if options.traced:
+        grid, cause = traced.plan(solver, inputs, status == 0, options)
+        status = first(status, cause)
     if grid is not None and not (job.domain.concrete and on_host(leaves)):
         measured = solver.measure(grid, inputs, options.tol)
         measured = measured._replace(status=first(status, measured.status))
         return grid, measured, deferred_doubts(solver, grid, inputs, measured, options.tol)
     if not job.domain.concrete or any(peek(x) is None for x in (*leaves, status)):
-        raise ValueError(NEEDS_GRID)
+        raise NeedsGrid(NEEDS_GRID)
 
     grid, measured, failures = _on_plain_values(job, solver, options, grid, status)
     if names := [name for name in failures if name not in job.observable.optional]:
@@ -246,13 +260,15 @@ def solve(job: Job, options: Options) -> Answer:
         value = getattr(measured.values, name)
         value = doubted(value, zero.reshape(-1, *[1] * (value.ndim - 1)))
         measured = measured._replace(values=measured.values._replace(**{name: value}))
+    if options.traced:
+        measured = measured._replace(status=traced.blaming_capacity(measured.status))
     if 0 in job.elements.shape:
         measured = jax.tree.map(lambda x: x[:0], measured)
     raise_first(job.domain, job.elements, options, measured.status, measured.relative, unseen)
     if job.remembered is not None:
         grid = replace(grid, **job.remembered)
     if options.grid is None:
-        fitting_mode.note(grid)
+        fitting_mode.note(grid._lasting())
     doubt = xp.concatenate([*zeros.values()]).sum() if zeros else None
     return Answer(measured, grid, job.elements.shape, doubt)
 

@@ -1,11 +1,11 @@
 """Which solution of an equation is meant, and its value and slope at one place."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._core.arrays import Array, xp
+from .._core.arrays import Array, fetched, xp
 
 
 class PartialWave(NamedTuple):
@@ -16,9 +16,9 @@ class PartialWave(NamedTuple):
     #: l·s, where there is a spin-orbit term.
     spin: Array | None = None
 
-    def orders(self) -> np.ndarray:
-        """The values of l, which must be concrete."""
-        return np.zeros(1) if self.l is None else np.asarray(self.l)
+    def orders(self) -> Any:
+        """The values of l."""
+        return np.zeros(1) if self.l is None else fetched(self.l)
 
     def tiled(self, copies: int) -> "PartialWave":
         """For this many copies of the elements, one after another."""

@@ -5,9 +5,12 @@ its turning points, and level n lies where that is about (n + ½)·π. Coupled c
 adiabatic curves, each of which holds states of its own.
 """
 
+from typing import Any
+
 import numpy as np
 
-from .._core.arrays import Array, xp
+from .._core.arrays import Array, Value, xp
+from .._core.control import fori_loop
 
 #: Beside a critical end, the curve is 0 but for noise when it is measured by the square of the rate
 #: at which the coefficients change. Raised by this much, that noise holds no state.
@@ -17,6 +20,8 @@ CRITICAL_MARGIN = 1e-3
 _PRECISION = 0.01
 #: A bracket is halved at most this often, which exhausts the digits of a float.
 _MOST_HALVINGS = 52
+#: Under `jit`, energies lie within this many e-folds of 1, and are found to 1e-8 of their size.
+_DECADES, _HALVINGS = 200.0, 36
 #: A larger k² counts as this, so that sums stay floats.
 _FASTEST = 1e200
 
@@ -78,3 +83,23 @@ def level(
         middle = (low + high) / 2
         low, high = (low, middle) if holds(middle) else (middle, high)
     return float(high)
+
+
+def bisected_level(
+    curve: Array, widths: Array, count: Value, weight: Value, ceiling: Value
+) -> Array:
+    """As `level` for one curve, in a fixed number of steps, which `jit` needs.
+
+    The bracket is halved in ±ln|E|, which covers any units.
+    """
+
+    def energy(t: Array) -> Array:
+        return xp.sign(t) * xp.exp(abs(t) - _DECADES)
+
+    def halve(_: Any, bracket: Array) -> Array:
+        middle = bracket.mean()
+        holds = action(widths, energy(middle) * weight - curve) >= np.pi * count
+        return xp.where(holds == np.array([False, True]), middle, bracket)
+
+    bracket = np.array([-2.0, 2.0]) * _DECADES + 0 * widths[0] + 0 * xp.sign(curve[0])
+    return xp.minimum(energy(fori_loop(0, _HALVINGS, halve, bracket)[1]), ceiling)

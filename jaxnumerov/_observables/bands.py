@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
 from .._boundaries.posing import domain_of
-from .._core.arrays import EPS, Array, to_numpy, xp
+from .._core.arrays import EPS, Array, fetched, to_numpy, xp
 from .._core.control import lenient, stop_gradient
 from .._core.derivatives import nan_where
 from .._core.sharding import gathered
@@ -19,6 +19,7 @@ from .._driver.observable import Accuracy
 from .._driver.results import Result
 from .._driver.sampling import System, sample_panels
 from .._driver.solve import Job, require_real
+from .._driver.traced import traceable
 from .._equation import Periodic
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
@@ -73,6 +74,7 @@ class Bands(Result):
 @dataclass(frozen=True)
 class _Bands(Levels[Label]):
     sweeps, footprint = 48, 16.0
+    traceable = numbered = True
 
     def is_single(self, root: Level) -> Array:
         return ~has_mean(root)
@@ -81,12 +83,12 @@ class _Bands(Levels[Label]):
         return given._replace(n=abs(given.n + step))
 
     def needs(self, profile: Profile, wave: PartialWave, given: Label) -> Needs:
-        n = np.asarray(given.n)
+        n = fetched(given.n)
         lowest, highest = (
             profile.wkb_energy(x, 0, np.inf) for x in (n.min() - 0.9, 1.05 * n.max() + 1)
         )
         reach = profile.wkb_energy(1.05 * n.max() + 3, 0, np.inf)
-        energies = np.linspace(lowest, highest, 3)
+        energies = xp.linspace(lowest, highest, 3)
         return Needs(
             energies,
             np.zeros(1),
@@ -122,6 +124,7 @@ def _equation(system: System) -> Any:
 
 
 @lenient
+@traceable
 def bands(
     ring: Periodic,
     n: ArrayLike,

@@ -33,6 +33,7 @@ from .._driver.failures import message_for
 from .._driver.measure import Inputs
 from .._driver.observable import Observable
 from .._driver.solve import Job, require_real, solve
+from .._driver.traced import traceable
 from .._equation import Line, Problem, Radial
 from .._equation.coupled import Coupled
 from .._equation.waves import PartialWave
@@ -121,6 +122,7 @@ def _warn_of_shift(domain: Domain, shift: Array, ok: Array, options: Options) ->
 
 
 @lenient
+@traceable
 def bound_states(
     problem_or_line: Problem | Coupled,
     n: ArrayLike,

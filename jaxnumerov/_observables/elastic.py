@@ -12,7 +12,7 @@ from .._boundaries.asymptote import NoLimit
 from .._boundaries.domain import Domain
 from .._boundaries.posing import domain_of
 from .._boundaries.truncation import check_phases
-from .._core.arrays import Array, as_float, on_host, peek, to_numpy, xp
+from .._core.arrays import Array, as_float, fetched, on_host, peek, to_numpy, xp
 from .._core.control import lenient, stop_gradient
 from .._core.derivatives import nan_where
 from .._core.memory import require_memory
@@ -25,6 +25,7 @@ from .._driver.observable import Accuracy, Observable, Outcome, within_reach
 from .._driver.results import Result
 from .._driver.sampling import System
 from .._driver.solve import Answer, Job, solve
+from .._driver.traced import traceable
 from .._equation import PotentialFunction, Radial
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
@@ -35,6 +36,7 @@ from .._propagators.chain import shoot
 from .._solutions.matching import Scattering, match, noise, scattering_inputs
 from .partial_waves import (
     LAST_WAVES,
+    NEEDS_L_MAX,
     CrossSections,
     angular_factors,
     cross_sections,
@@ -75,13 +77,16 @@ class _SMatrix(Observable[Scattering, _Values]):
     #: The last l, unless the user chose it; and whether its S - 1 counts as an error.
     last: int | None = None
     ending: bool = False
-    sweeps = 2
+    sweeps, traceable = 2, True
 
     def for_neighbour(self) -> "_SMatrix":
         return replace(self, ending=self.last is not None)
 
+    def planned(self, given: Scattering) -> Scattering:
+        return given._replace(outer=None)
+
     def needs(self, profile: Profile, wave: PartialWave, given: Scattering) -> Needs:
-        return Needs(np.asarray(given.energy), wave.orders())
+        return Needs(fetched(given.energy), wave.orders())
 
     def evaluate(
         self, system: System, wave: PartialWave, given: Scattering, root: None, accuracy: Accuracy
@@ -189,6 +194,7 @@ def _partial_waves(domain: Domain, energies: Argument, last: int, given: bool) -
 
 
 @lenient
+@traceable
 def elastic(
     problem: Radial,
     energy: ArrayLike,
@@ -221,6 +227,8 @@ def elastic(
     """
     options = options_of(method, tol, grid, throw)
     domain, theta = domain_of(problem, Radial, spin_orbit=spin_orbit), checked_angles(angles)
+    if options.traced and l_max is None:
+        raise ValueError(NEEDS_L_MAX)
     domain = boundaries.for_waves(domain, options, energy, l_max)
     energies = energy_argument("energy", energy, domain)
     elements, flat = elements_of(energies), energies.safe.reshape(-1)

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._boundaries.domain import Domain
 from .._boundaries.mapped import functions_of
-from .._core.arrays import Array, in_jax, staging, xp
+from .._core.arrays import Array, fetched, in_jax, staging, xp
 from .._core.control import stop_gradient
 from .._core.linear import diagonal_of
 from .._core.roots import implicit
@@ -107,41 +107,51 @@ def _mismatch(energy: Array, args: tuple[System, PartialWave]) -> Array:
     return _box(*args).mismatch(energy)
 
 
-def _threshold(profile: Profile) -> float:
+def _coefficients(domain: Domain, place: Array) -> list[Array]:
+    """V, kinetic and weight."""
+    place = stop_gradient(place).reshape(1)
+    return stop_gradient([evaluate(f, place)[0] for f in functions_of(domain)])
+
+
+def _threshold(profile: Profile) -> Array:
     domain, limits = profile.domain, [np.inf]
     for end, boundary in zip(domain.ends, domain.boundaries, strict=True):
         layer = boundary.layer
         if boundary.kind.continuum or (
             layer and not layer.conditioned and np.isfinite(layer.shift)
         ):
-            v = evaluate(domain.uniform(float(end)).potential, end.reshape(1))[0]
-            limits.append(
-                float(v - (domain.coulomb or 0.0) / (end or 1)) + (layer.shift if layer else 0)
-            )
-    return float(min(limits))
+            v, _, weight = _coefficients(domain, end)
+            tail = 0 if domain.coulomb is None else stop_gradient(domain.coulomb / end)
+            limits.append(v / weight - tail + (layer.shift if layer else 0))
+    return xp.array(limits).min()
 
 
-def _surface_levels(domain: Domain) -> list[float]:
+def _surface_levels(domain: Domain, otherwise: Array) -> list[Array]:
     """Roughly those of the states that cling to an end with a condition."""
     found = []
     for i, boundary in enumerate(domain.boundaries):
         if (condition := boundary.condition) is not None and not boundary.layer:
-            (a, b), place = condition, domain.ends[i] + (1e-9 - 2e-9 * i) * np.ptp(domain.core())
-            (v, kinetic, weight) = (evaluate(f, place.reshape(1))[0] for f in functions_of(domain))
-            if a * b * (1 - 2 * i) > 0:
-                found.append(float((v - (a / b) ** 2 / kinetic) / weight))
+            (a, b), (low, high) = stop_gradient(condition), domain.core()
+            v, kinetic, weight = _coefficients(
+                domain, domain.ends[i] + (1e-9 - 2e-9 * i) * (high - low)
+            )
+            level = (v - (a / b) ** 2 / kinetic) / weight
+            found.append(xp.where(a * b * (1 - 2 * i) > 0, level, otherwise))
     return found
 
 
 @dataclass(frozen=True)
 class BoxLevels(Levels[Array]):
     bound, sweeps, footprint = True, 12, 4.0
+    traceable = numbered = True
 
     def needs(self, profile: Profile, wave: PartialWave, given: Array) -> Needs:
-        n, l, top = np.asarray(given), wave.orders(), _threshold(profile)
+        n, l, top = fetched(given), wave.orders(), _threshold(profile)
         lowest = profile.wkb_energy(n.min() - 0.9, l.min(), top)
         highest = profile.wkb_energy(1.05 * n.max(), l.max(), top)
-        energies = np.append(np.linspace(lowest, highest, 3), _surface_levels(profile.domain))
+        energies = xp.array(
+            [lowest, (lowest + highest) / 2, highest, *_surface_levels(profile.domain, lowest)]
+        )
         leeway = self.share * (2 + n.max() / 4)
         return Needs(energies, l, self.ends_of(profile.domain), depth=_DEPTH, leeway=leeway)
 

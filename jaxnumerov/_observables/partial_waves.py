@@ -24,6 +24,10 @@ _NEGLIGIBLE = 1e-9
 #: In units of `tol`, the last phase of a change in V that turns the s wave by a radian. A
 #: derivative may err by 1,000.
 _FOR_DERIVATIVES = 10.0
+NEEDS_L_MAX = (
+    "Under jit or vmap the number of partial waves cannot be chosen. Pass l_max=, or the grid of "
+    "an earlier result of elastic, which remembers it."
+)
 
 
 def last_wave(domain: Domain, energy: Array, tol: float) -> int:
@@ -31,10 +35,7 @@ def last_wave(domain: Domain, energy: Array, tol: float) -> int:
     charge = 0.0 if domain.coulomb is None else domain.coulomb
     values: list[Any] = [peek(x) for x in (*domain.ends, domain.kinetic, charge, energy)]
     if any(x is None for x in values):
-        raise ValueError(
-            "Under jit or vmap the number of partial waves cannot be chosen. Pass l_max=, or the "
-            "grid of an earlier result of elastic, which remembers it."
-        )
+        raise ValueError(NEEDS_L_MAX)
     start, end, kinetic, charge, energy = values
     k = np.sqrt(np.append(energy, 1e-300).max() / kinetic)
     r = np.linspace(start, end, 801)[int(start == 0) :]

@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Bool, Complex, Inexact
 from .._boundaries.domain import Domain
 from .._boundaries.posing import domain_of
 from .._boundaries.truncation import check_phases
-from .._core.arrays import Array, as_float, is_complex, to_numpy, xp
+from .._core.arrays import Array, as_float, fetched, is_complex, to_numpy, xp
 from .._core.control import lenient, stop_gradient
 from .._core.derivatives import nan_where
 from .._core.sharding import gathered
@@ -23,6 +23,7 @@ from .._driver.observable import Accuracy, Observable, Outcome, within_reach
 from .._driver.results import Result
 from .._driver.sampling import System, sample_panels
 from .._driver.solve import Answer, Job, solve
+from .._driver.traced import traceable
 from .._equation import Radial
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
@@ -61,8 +62,13 @@ def phases(
 
 @dataclass(frozen=True)
 class PhaseShift(Observable[Scattering, Phases]):
+    traceable = True
+
+    def planned(self, given: Scattering) -> Scattering:
+        return given._replace(outer=None)
+
     def needs(self, profile: Profile, wave: PartialWave, given: Scattering) -> Needs:
-        return Needs(np.asarray(given.energy), wave.orders())
+        return Needs(fetched(given.energy), wave.orders())
 
     def evaluate(
         self, system: System, wave: PartialWave, given: Scattering, root: None, accuracy: Accuracy
@@ -147,6 +153,7 @@ class PhaseShifts(Result):
 
 
 @lenient
+@traceable
 def phase_shifts(
     problem: Radial,
     energy: ArrayLike,

@@ -15,13 +15,12 @@ from .._boundaries.domain import Domain
 from .._boundaries.ends.scattering import Irregular
 from .._boundaries.posing import domain_of
 from .._boundaries.truncation import check_phases
-from .._core.arrays import EPS, Array, as_float, peek, staging, xp
+from .._core.arrays import EPS, Array, as_float, fetched, peek, staging, xp
 from .._core.control import lenient, stop_gradient
 from .._core.roots import Trial, implicit, less_turns, newton
-from .._core.status import IMPRECISE, Status, failure, first, flag
+from .._core.status import IMPRECISE, NEEDS_GRID, NeedsGrid, Status, failure, first, flag
 from .._driver import boundaries
 from .._driver.arguments import (
-    NEEDS_GRID,
     Options,
     elements_of,
     energy_argument,
@@ -33,6 +32,7 @@ from .._driver.observable import Accuracy, Observable, Outcome
 from .._driver.results import Result
 from .._driver.sampling import System
 from .._driver.solve import Job, require_real, solve
+from .._driver.traced import traceable
 from .._equation import Radial
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
@@ -85,10 +85,10 @@ def _mismatch(energy: Array, args: tuple[System, PartialWave]) -> Array:
 
 @dataclass(frozen=True)
 class _Resonance(Observable[_Given, _Values]):
-    sweeps = 10
+    sweeps, traceable = 10, True
 
     def needs(self, profile: Profile, wave: PartialWave, given: _Given) -> Needs:
-        guess = np.asarray(given.guess)
+        guess = fetched(given.guess)
         return Needs(guess, wave.orders(), reach=guess.max() * (1 if given.crossing else _HIGHEST))
 
     def search(
@@ -169,6 +169,7 @@ def _solve(
 
 
 @lenient
+@traceable
 def resonances(
     problem: Radial,
     guess: ArrayLike,
@@ -264,7 +265,7 @@ def find_resonances(
     options, domain = options_of(method, tol, grid, throw), domain_of(problem, Radial)
     require_real(domain, "find_resonances")
     if not domain.concrete:
-        raise ValueError(NEEDS_GRID)
+        raise NeedsGrid(NEEDS_GRID)
     domain = boundaries.for_waves(domain, options, window, l)
     plain = domain.without_derivatives()
     if not (limit := float(plain.absolute(np.zeros(())))) < window[0] < window[1] < np.inf:

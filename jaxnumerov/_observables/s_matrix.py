@@ -24,6 +24,7 @@ from .._driver.doubts import doubted, whole_number
 from .._driver.measure import Inputs
 from .._driver.results import Result
 from .._driver.solve import Answer, Job, solve
+from .._driver.traced import traceable
 from .._equation.coupled import Coupled, whole_numbers
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
@@ -97,6 +98,7 @@ def _eigenphase_sum(matrix: Array, is_open: Array, ok: Array) -> Array:
 
 
 @lenient
+@traceable
 def s_matrix(
     coupled: Coupled,
     energy: ArrayLike,

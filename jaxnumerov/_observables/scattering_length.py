@@ -31,6 +31,7 @@ from .._driver.observable import Accuracy, Observable, Outcome, within_reach
 from .._driver.results import Result
 from .._driver.sampling import System
 from .._driver.solve import Answer, Job, solve
+from .._driver.traced import traceable
 from .._equation import Radial
 from .._equation.coupled import Coupled
 from .._equation.waves import PartialWave, State
@@ -112,6 +113,7 @@ class _Length(Observable[Array, _Values]):
     #: The effective range may miss `tol` by this factor. It is then NaN, and the length stays.
     leeway: float
     dense, footprint, optional = True, 8.0, ("effective_range",)
+    traceable = True
 
     def needs(self, profile: Profile, wave: PartialWave, given: Array) -> Needs:
         return Needs(np.zeros(1), np.zeros(1), depth=DEEP, leeway=0.1, dense=True)
@@ -213,6 +215,7 @@ def _coupled_length(problem: Coupled, channel: int, options: Options) -> Scatter
 
 
 @lenient
+@traceable
 def scattering_length(
     problem: Radial | Coupled,
     channel: int = 0,

@@ -18,7 +18,7 @@ from .._boundaries.domain import Domain
 from .._boundaries.ends import Site
 from .._boundaries.posing import domain_of
 from .._boundaries.truncation import check_transmission
-from .._core.arrays import Array, is_complex, square_modulus, xp
+from .._core.arrays import Array, fetched, is_complex, peek, square_modulus, xp
 from .._core.control import branch, lenient, stop_gradient
 from .._core.status import Status, first, flag
 from .._driver import boundaries
@@ -28,6 +28,7 @@ from .._driver.observable import Accuracy, Observable, Outcome, within_reach
 from .._driver.results import Result
 from .._driver.sampling import System
 from .._driver.solve import Job, solve
+from .._driver.traced import traceable
 from .._equation import Line
 from .._equation.waves import PartialWave, State
 from .._plan.grid import Grid
@@ -76,10 +77,13 @@ class _Transmission(Observable[Array, _Values]):
     #: Which ends lie at infinity, where nothing is left of a wave that decays.
     infinite: tuple[bool, bool]
     sweeps, footprint = 4, 8.0
+    traceable = True
 
     def needs(self, profile: Profile, wave: PartialWave, given: Array) -> Needs:
-        energy, levels = np.asarray(given), np.real(profile.q) / profile.strength
-        reached = tuple(i for i in (0, -1) if not self.infinite[i] or energy.max() >= levels[i])
+        energy, levels = fetched(given), xp.real(profile.q) / profile.strength
+        # Under `jit` an end counts as open until its values are known.
+        closed = [peek(energy.max() < levels[i]) for i in (0, -1)]
+        reached = tuple(i for i in (0, -1) if not (self.infinite[i] and closed[i]))
         needs = Needs(energy, np.zeros(1), reached, tunnelling=_THICKEST)
         # Followed this far into each side of a thicker barrier, t comes out below _SMALLEST.
         return needs._replace(depth=_THICKEST / 3) if len(reached) == 2 else needs
@@ -158,6 +162,7 @@ def open_line(line: Line, solver: str) -> Domain:
 
 
 @lenient
+@traceable
 def transmission(
     line: Line,
     energy: ArrayLike,

@@ -1,8 +1,9 @@
 """The grid: segments of equal steps, one or more in each stretch between breakpoints."""
 
-from dataclasses import dataclass
+import operator
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,16 +15,21 @@ from .._equation.coincident import GAP, first_of_unknown
 
 
 class Segment(NamedTuple):
-    """Steps that are equal in r, or in log r."""
+    """Steps that are equal in r, or in log r.
+
+    If it was laid under `jit`, it stands for many with that number of `steps`, and holds arrays.
+    """
 
     #: Which stretch holds it, and its ends as fractions of that.
-    stretch: int
-    low: float
-    high: float
+    stretch: Any
+    low: Any
+    high: Any
     steps: int
-    logarithmic: bool = False
+    logarithmic: Any = False
     #: Whether it is left to a second method: that of a tail, or the kicks of coupled channels.
     outer: bool = False
+    #: Of those many, 1 for each that is real, and 0 for copies of the last that only fill up.
+    used: Array | None = None
 
 
 Segments = tuple[Segment, ...]
@@ -32,7 +38,17 @@ Segments = tuple[Segment, ...]
 InnerEdges = tuple[tuple[int, ...] | float, ...] | None
 
 
+def is_traced(segments: Segments) -> bool:
+    return isinstance(segments[0].low, jax.Array)
+
+
+def count_of(segments: Segments) -> int:
+    return sum(len(x.low) for x in segments) if is_traced(segments) else len(segments)
+
+
 def steps_in(segments: Segments) -> int:
+    if is_traced(segments):
+        return sum(segment.steps * len(segment.low) for segment in segments)
     return sum(segment.steps for segment in segments)
 
 
@@ -71,10 +87,44 @@ class Grid:
     _totals: tuple[int, ...] | None = None
     #: How many times the steps of its plan it has.
     _refined: float = 1.0
+    #: If it is laid anew under `jit` on every call, the steps that it may have.
+    _capacity: int | None = None
+
+    @staticmethod
+    def adaptive(steps: int) -> "Grid":
+        """The capacity of the grids that solvers choose under `jit` and `vmap`.
+
+        Compiled code has fixed shapes. So with `grid=None` it takes a default number of steps, and
+        computes where they go. If those are too few, elements fail with `Status.CAPACITY`. Pass
+        this as `grid=` to have more, or to have fewer and be faster. A plain call is not limited
+        by it, and chooses as many steps as it needs.
+
+        Args:
+            steps: The number of steps, or of sectors for `cpm` and for coupled channels. The
+                result of a call under `jit` shows the default in `grid.steps`.
+
+        >>> well = jn.Radial(jn.potentials.WoodsSaxon(), 15.0)
+        >>> jn.phase_shifts(well, 25.0, grid=jn.Grid.adaptive(10_000)).ok.item()
+        True
+        """
+        if not 1 <= operator.index(steps) <= 2**20:
+            raise ValueError(f"A grid can have from 1 to {2**20} steps, not {steps}.")
+        return Grid((), (), (), (0, False), "", 0, (None, None), _capacity=operator.index(steps))
+
+    def _lasting(self) -> "Grid":
+        """What a result can hold. Tracers must not outlive their call."""
+        if self._capacity is None:
+            return self
+        return replace(Grid.adaptive(self._capacity), _radians=self._radians)
+
+    @property
+    def _off_origin(self) -> bool:
+        """Whether its first step starts beyond the left end."""
+        return self._made_for[1] if self._capacity else self._segments[0].low > 0
 
     @cached_property
     def _steps(self) -> int:
-        return steps_in(self._segments)
+        return steps_in(self._segments) if self._segments else self._capacity or 0
 
     @property
     def steps(self) -> int:
@@ -82,6 +132,8 @@ class Grid:
         return self._steps
 
     def __repr__(self) -> str:
+        if self._capacity:
+            return f"Grid.adaptive({self._capacity})"
         return f"Grid(steps={self.steps}, segments={len(self._segments)})"
 
 
@@ -96,7 +148,7 @@ def signature(domain: Domain) -> tuple[int, bool]:
 def _sorted_edges(domain: Domain) -> Array:
     """Traced breakpoints in order. Those outside the interval, or repeated, move to idle places."""
     (low, high), points = domain.ends, xp.sort(xp.stack(domain.breakpoints))
-    gap = GAP * xp.maximum(abs(low), abs(high))
+    gap = GAP * abs(xp.stack(domain.core())).max()
     useful = (xp.diff(points, prepend=-np.inf) > gap) & (points > low + gap) & (points < high - gap)
     idle = low + (high - low) * (np.arange(len(points)) + 0.5**0.5) / len(points)
     return xp.concatenate([low[None], xp.sort(xp.where(useful, points, idle)), high[None]])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Array, repeat_last, xp
-from .grid import Segments
+from .grid import Segments, is_traced
 
 
 class Geometry(NamedTuple):
@@ -33,7 +33,10 @@ class Table(NamedTuple):
 
 def table_of(segments: Segments, refinement: int) -> Table:
     """`segments`, with each step split in `refinement`."""
-    table = Table(*map(np.array, [*zip(*segments, strict=True)][: len(Table._fields)]))
+    columns = [*zip(*segments, strict=True)][: len(Table._fields)]
+    if is_traced(segments):
+        columns[3] = tuple(np.full(len(x.low), x.steps) for x in segments)
+    table = Table(*map(xp.concatenate if is_traced(segments) else np.array, columns))
     return table._replace(steps=table.steps * refinement)
 
 

@@ -5,7 +5,7 @@ lies depth = ∫√Q dx inside a forbidden region.
 """
 
 import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,16 +19,16 @@ DEEP = 42.0
 #: Wavefunctions keep their relative accuracy for this many e-folds of decay.
 WAVE_DEPTH = 250.0
 #: Neighbouring points lie at most this many e-folds apart, where the solution matters.
-_SHARP = 6.0
+SHARP = 6.0
 _MOST_POINTS, _MOST_ROUNDS = 200_000, 16
 #: r²·Q may drift by this much before a power law is too poor a start.
-_POWER_LAW = 1e-8
-_PER_VARIATION = 0.8
+POWER_LAW = 1e-8
+PER_VARIATION = 0.8
 
 
 class Needs(NamedTuple):
-    energies: np.ndarray
-    l: np.ndarray
+    energies: Any
+    l: Any
     #: The ends at which the solution is matched, and so matters however small it is there.
     open_ends: tuple[int, ...] = (-1,)
     #: How far into forbidden regions the solution must stay right, in e-folds.
@@ -64,7 +64,7 @@ class Waves:
         rungs = np.append(np.round(2.5 ** np.arange(11.0)), [low, high])
         self.ladder, energies = np.unique(np.clip(rungs, low, high)), _few(needs.energies)
         energy, l = np.tile(energies, len(self.ladder)), np.repeat(self.ladder, len(energies))
-        self.l, rounds = l[:, None], 0
+        self.l, self.turns, rounds = l[:, None], bool(l.any()), 0
         while True:
             #: Q - E without the centrifugal term.
             self.bare = profile.q - energy[:, None] * profile.strength
@@ -72,7 +72,7 @@ class Waves:
             behind, ahead = depths(width, q, needs.open_ends)
             self.depth = np.minimum(behind, ahead)
             near = np.minimum(self.depth[:, 1:], self.depth[:, :-1])
-            blurred = (abs(np.diff(self.depth)) > _SHARP + near / 4) & (near < needs.depth)
+            blurred = (abs(np.diff(self.depth)) > SHARP + near / 4) & (near < needs.depth)
             blurred = blurred.any(0) & (width > 1e-12 * abs(profile.x[1:]))
             if not blurred.any() or rounds == _MOST_ROUNDS or len(profile.x) > _MOST_POINTS:
                 break
@@ -86,7 +86,7 @@ class Waves:
         changing = np.where(self.live.any(0), profile.change_derivatives(), 0)
         self.derivatives = np.minimum(profile.derivatives() + changing, 1e100)
         #: Panels for each unit of length, on which kinetic and weight are polynomials.
-        self.variation = _PER_VARIATION * profile.variation()
+        self.variation = PER_VARIATION * profile.variation()
         #: The point at which the grid starts.
         self.first = self._first_point() if self.singular else 0
 
@@ -103,9 +103,13 @@ class Waves:
         term, change = self.bare * x**2, self.profile.change(x) * x**2
         # The last term keeps the start early even where V - E happens to vanish.
         drift = abs(term - term[:, :1]) + abs(change - change[0]) + x**2
-        steady = (drift <= _POWER_LAW) & (drift * self.weight <= 1e-7 * self.tol)
+        steady = (drift <= POWER_LAW) & (drift * self.weight <= 1e-7 * self.tol)
         good = (steady | ~self.live).all(0) & (x < self.profile.edges[1] / 2)
         return max(int(np.argmin(good)) - 1, 1)
+
+    def integral(self, density: np.ndarray) -> float:
+        """∫ density dx over the grid."""
+        return float(np.trapezoid(density[self.first :], self.profile.x[self.first :]))
 
     def per_interval(self, density: np.ndarray) -> np.ndarray:
         """∫ density dx between neighbouring points, on the safe side."""

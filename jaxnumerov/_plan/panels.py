@@ -8,7 +8,7 @@ import numpy as np
 from .._core.arrays import Array, repeat_last, rounded_up, xp
 from .._core.control import jit
 from .._special.gauss import POINTS, WEIGHTS
-from .grid import Segment, Segments
+from .grid import Segment, Segments, is_traced
 from .maps import Table, numbered, padded, place, table_of
 
 #: Panels close in on the origin by halves, down to this fraction of the first stretch.
@@ -42,7 +42,6 @@ class Panels(NamedTuple):
         return xp.concatenate([self.width, self.width[-1:]])[:, None]
 
 
-@lru_cache(maxsize=32)
 def _layout(
     segments: Segments, refinement: int, per_octave: int | None
 ) -> tuple[Table, Array, Array, Array]:
@@ -50,7 +49,12 @@ def _layout(
     segment, t = numbered(np.asarray(table.steps))
     size = len(t) if per_octave is None else rounded_up(len(t), 32 // per_octave, per_octave)
     used = np.where(np.arange(size) < len(t), 1.0, 0.0)
+    if segments[0].used is not None:
+        used = xp.take(segments[0].used, segment)
     return padded(table, size), repeat_last(segment, size), repeat_last(t, size), used
+
+
+_remembered = lru_cache(maxsize=32)(_layout)
 
 
 @jit
@@ -61,7 +65,8 @@ def _placed(table: Table, segment: Array, t: Array, used: Array, edges: Array) -
 
 def panels_of(segments: Segments, edges: Array, refinement: int, per_octave: int | None) -> Panels:
     """One panel for each step. With `per_octave`, they are padded to one of a few sizes."""
-    return _placed(*_layout(segments, refinement, per_octave), edges)
+    layout = _layout if is_traced(segments) else _remembered
+    return _placed(*layout(segments, refinement, per_octave), edges)
 
 
 def from_origin(segments: Segments) -> Segments:

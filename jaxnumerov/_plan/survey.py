@@ -16,7 +16,7 @@ from .._core.arrays import EPS
 #: The ends of a stretch are sampled this far inside it, relatively, to get one side of a jump.
 NUDGE = 3e-14
 #: The origin is approached to this fraction of the first stretch.
-_NEAREST = 1e-15
+NEAREST = 1e-15
 
 _POINTS = -np.cos(np.pi * np.arange(17) / 16)
 _TO_COEFFICIENTS = np.linalg.inv(np.polynomial.chebyshev.chebvander(_POINTS, 16))
@@ -27,12 +27,12 @@ _FIRST_WINDOWS, _TAIL_WINDOWS, _MOST_WINDOWS, _MOST_SPLITS = 400, 12, 100_000, 3
 #: The coefficients that make up the body of an expansion, and its tail.
 _BODY, _TAIL = slice(5, 8), slice(13, None)
 #: An expansion has converged if its tail is this far below its body.
-_CONVERGED = 1e-3
+CONVERGED = 1e-3
 #: Round-off in a sample, and in its position, in units of EPS.
-_VALUE_NOISE, _POSITION_NOISE = 64, 4
+VALUE_NOISE, POSITION_NOISE = 64, 4
 #: Roughness that shifts a phase by less than this share of `tol` is left alone. One that has
 #: mattered through this many splits is followed to the end.
-_HARMLESS, _PERSISTENT = 1e-3, 3
+HARMLESS, _PERSISTENT = 1e-3, 3
 #: No window is narrower than this, relatively.
 _FINEST = 1e-14
 #: A tail is about to fade if it is within these factors of the noise, or the window of the finest.
@@ -40,7 +40,7 @@ _NEAR_NOISE, _NEAR_FINEST = 4096, 16
 #: At a jump or kink the tail stays above this share of the body, however often it is split.
 _UNSMOOTH = 0.01
 #: A jump has this share of all the change in its window, and at least this relative size.
-_JUMP_SHARE, _LEAST_JUMP = 0.6, 1e-9
+JUMP_SHARE, LEAST_JUMP = 0.6, 1e-9
 
 
 class Break(NamedTuple):
@@ -84,7 +84,7 @@ def inside(edges: np.ndarray, origin: bool) -> tuple[np.ndarray, np.ndarray]:
     nudge = np.minimum(NUDGE * np.maximum(np.maximum(abs(low), abs(high)), length), length / 4)
     start = low + nudge
     if origin:
-        start[0] = _NEAREST * high[0]
+        start[0] = NEAREST * high[0]
     return start, high - nudge
 
 
@@ -120,7 +120,7 @@ def _distinct(suspects: list[_Suspect]) -> list[_Suspect]:
 def _suspect(x: np.ndarray, q: np.ndarray, depth: int) -> _Suspect:
     gaps = abs(np.diff(q))
     widest = int(gaps.argmax())
-    jump = bool(gaps[widest] > max(_JUMP_SHARE * gaps.sum(), _LEAST_JUMP * abs(q).max()))
+    jump = bool(gaps[widest] > max(JUMP_SHARE * gaps.sum(), LEAST_JUMP * abs(q).max()))
     position = x[widest : widest + 2].mean() if jump else x.mean()
     return _Suspect(x[0], x[-1], depth, Break(float(position), jump))
 
@@ -157,12 +157,12 @@ def survey(
         sizes = abs(_TO_COEFFICIENTS @ q)
         tail, body = sizes[_TAIL].max(0), sizes[_BODY].max(0)
         where = np.maximum(abs(left), abs(right))
-        noise = (_VALUE_NOISE + stretches.noise) * abs(q).max(0)
-        noise += _POSITION_NOISE * sizes[1] * where / half
+        noise = (VALUE_NOISE + stretches.noise) * abs(q).max(0)
+        noise += POSITION_NOISE * sizes[1] * where / half
         noise = EPS * noise + 1e-200 / length**2
         finest = _FINEST * (where if origin else np.maximum(where, 0.1 * (stop - start)))
-        matters = tail * width * (where if origin else length) > _HARMLESS * tol
-        rough = (tail > np.maximum(noise, _CONVERGED * body)) & (matters | (depth >= _PERSISTENT))
+        matters = tail * width * (where if origin else length) > HARMLESS * tol
+        rough = (tail > np.maximum(noise, CONVERGED * body)) & (matters | (depth >= _PERSISTENT))
         # A well can be smooth and still far narrower than a window.
         level = np.real(q)
         lowest, highest = level.min(0), level.max(0)

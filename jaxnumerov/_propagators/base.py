@@ -8,14 +8,17 @@ grid, that makes a `Propagator` from V and l, and that makes `Links` at each ene
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._core.arrays import Array
+from .._core.status import NEEDS_GRID, NeedsGrid
 from .._equation.functions import Medium
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid, Segments
 from .._plan.needs import Waves
 from .._plan.panels import Panels
+from .._plan.traced.laying import Layout, laid
+from .._plan.traced.waves import TracedWaves
 from .chain import Links, Outline
 
 
@@ -99,12 +102,29 @@ class Method(ABC):
     #: The work of one step, in steps of a difference scheme, and how far an equal step may turn.
     cost: int
     radians: float
+    #: Under `jit`, the radians for each step that its wavefunctions are given room for.
+    radians_held: float = 4.0
     #: If solves are costly, the share of `tol` at which a grid is kept, though it aimed lower.
     enough: float = 0.0
 
     @abstractmethod
     def plan(self, waves: Waves) -> Callable[[float], Segments]:
         """From a factor to a grid with that many times the steps that its error model asks for."""
+
+    def capacity(self, levels: float, waves: float) -> int:
+        """The steps of a grid that is laid under `jit`.
+
+        Bound states are known to turn through the radians of `levels`, and others those of `waves`.
+        """
+        raise NeedsGrid(NEEDS_GRID)
+
+    def densities(self, waves: TracedWaves) -> Any:
+        """What `laid` needs to know of the `waves`."""
+        raise NeedsGrid(NEEDS_GRID)
+
+    def laid(self, layout: Layout, core: Array, densities: Any, steps: int) -> Segments:
+        """About so many `steps`, as sectors unless the method has another way."""
+        return (laid(layout, densities, steps, 1),)
 
     def order_on(self, grid: Grid) -> float:
         """The power of the steps with which the error falls, as such a grid is refined."""

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import groupby
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,6 +18,8 @@ from .._equation.waves import PartialWave
 from .._plan.grid import Grid, Segments, steps_in
 from .._plan.needs import Waves
 from .._plan.panels import Panels
+from .._plan.traced.laying import Layout
+from .._plan.traced.waves import TracedWaves
 from .base import ChainMethod, Mesh, Propagator, Resolution, Sampled
 from .chain import Links, Outline
 from .chain.composite import Composite
@@ -30,7 +33,16 @@ class Layered(ChainMethod):
     sides: tuple[bool, bool]
 
     def __post_init__(self) -> None:
-        for name in ("name", "order", "family", "fewest", "most", "cost", "radians"):
+        for name in (
+            "name",
+            "order",
+            "family",
+            "fewest",
+            "most",
+            "cost",
+            "radians",
+            "radians_held",
+        ):
             object.__setattr__(self, name, getattr(self.inner, name))
 
     def plan(self, waves: Waves) -> Callable[[float], Segments]:
@@ -52,6 +64,31 @@ class Layered(ChainMethod):
             return tuple(sorted(own))
 
         return segments
+
+    def capacity(self, levels: float, waves: float) -> int:
+        return self.inner.capacity(levels, waves)
+
+    def densities(self, waves: TracedWaves) -> tuple[Any, Any]:
+        core = waves.profile.core
+        inside = (waves.profile.x > core[0]) & (waves.profile.x < core[1])
+        return self.inner.densities(waves.within(inside)), self.outer.densities(waves)
+
+    def laid(self, layout: Layout, core: Array, densities: Any, steps: int) -> Segments:
+        own = self.outer.capacity(0, 0) * max(steps / self.inner.capacity(0, 0), 0.25)
+
+        def outer(**ends: Array) -> Segments:
+            found = self.outer.laid(layout._replace(**ends), core, densities[1], int(own))
+            return tuple(x._replace(outer=True) for x in found)
+
+        inside = layout._replace(
+            low=core[0] if self.sides[0] else layout.low,
+            high=core[1] if self.sides[1] else layout.high,
+        )
+        return (
+            *(outer(high=core[0]) if self.sides[0] else ()),
+            *self.inner.laid(inside, core, densities[0], steps),
+            *(outer(low=core[1]) if self.sides[1] else ()),
+        )
 
     def footprint(self, grid: Grid, varied: bool) -> float:
         return sum(method.footprint(part, varied) for method, part in self._parts(grid))

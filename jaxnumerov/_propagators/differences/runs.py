@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, repeat_last, rounded_up, xp
-from ..._core.control import jit
-from ..._plan.grid import Segments
+from ..._core.control import jit, stop_gradient
+from ..._plan.grid import Segments, is_traced, steps_in
 from ..._plan.maps import Geometry, Table, graded_origin, numbered, padded, place, table_of
 from ..._plan.survey import NUDGE
 from ..base import Resolution
@@ -22,6 +22,9 @@ from .magnus import STENCIL
 _REMEMBERED = 2**16
 #: The node that stands for r = 0 lies this fraction of a step from it: sin(r)/r is NaN there.
 _OFF_ORIGIN = 1e-7
+#: Under `jit` one stretch may span many decades, and says nothing of the round-off in a position.
+#: This many steps stand for it.
+_TRACED_SPAN = 1e3
 
 
 class Sectors(NamedTuple):
@@ -40,6 +43,8 @@ class Layout(NamedTuple):
     segment: Array
     t: Array
     inward: Array
+    #: The most steps of which that move is in proportion to the length.
+    span: Array
     #: For equal steps from the origin, the other place of each node, for a stretch of length 1.
     graded: Geometry | None
     sectors: Sectors
@@ -93,8 +98,9 @@ def _layout(segments: Segments, block: int, graded: bool, resolution: Resolution
         padded(table, runs),
         owner,
         1.0 * t,
-        1.0 * ((t == 0) & (table.low[owner] == 0))
-        - ((t == counts[owner]) & (table.high[owner] == 1)),
+        1.0 * ((t == 0) & (xp.take(table.low, owner) == 0))
+        - ((t == counts[owner]) & (xp.take(table.high, owner) == 1)),
+        np.array(_TRACED_SPAN if is_traced(segments) else np.inf),
         other,
         Sectors(*columns),
         repeat_last(np.append(np.arange(real_sectors), last), sectors + 1),
@@ -109,7 +115,7 @@ _remembered = lru_cache(maxsize=32)(_layout)
 
 
 def layout_of(segments: Segments, block: int, graded: bool, resolution: Resolution) -> Layout:
-    small = sum(segment.steps for segment in segments) <= _REMEMBERED
+    small = not is_traced(segments) and steps_in(segments) <= _REMEMBERED
     return (_remembered if small else _layout)(segments, block, graded, resolution)
 
 
@@ -126,6 +132,7 @@ def nodes_of(
         even = from_zero | (layout.segment > 0)
         nodes = Geometry(*(xp.where(even, a, b) for a, b in zip(nodes, other, strict=True)))
     span = xp.take(xp.take(xp.diff(edges), layout.table.stretch), layout.segment)
+    span = xp.minimum(span, layout.span * stop_gradient(nodes.step))
     nudge = xp.minimum(NUDGE * xp.maximum(abs(nodes.r), span), nodes.step / 2)
     at_origin = origin & (layout.segment == 0) & (layout.t == 0)
     nudge = xp.where(at_origin, from_zero * _OFF_ORIGIN * nodes.step, nudge)

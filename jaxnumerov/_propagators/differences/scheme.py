@@ -12,14 +12,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Array, T, record, static, xp
+from ..._core.arrays import Array, T, record, rounded_up, static, xp
 from ..._core.control import branch, jit, stop_gradient
 from ..._core.derivatives import jvp
 from ..._equation.waves import PartialWave, State
-from ..._plan.grid import Grid, Segments
+from ..._plan.grid import Grid, Segments, count_of
 from ..._plan.maps import Geometry
 from ..._plan.needs import Waves
 from ..._plan.panels import Panels
+from ..._plan.traced.laying import Density, laid
+from ..._plan.traced.laying import Layout as Place
+from ..._plan.traced.waves import TracedWaves
 from ..._special.gauss import legendre_at
 from ..base import ChainMethod, Mesh, Propagator, Resolution, Sampled
 from ..chain import Links, Matrix, Outline
@@ -31,6 +34,12 @@ from . import step_sizes
 from .conversions import RunEnds, conversions, run_ends
 from .magnus import STENCIL
 from .runs import Layout, Sectors, layout_of, nodes_of
+
+#: Under `jit`: the usual steps, and the segments that hold them. Numerov's own method takes that
+#: many times as many. They were chosen on the problems of `experiments/traced.py`.
+_CAPACITY, _SEGMENTS, _FOURTH_ORDER = 3072, 40, 8
+#: The steps for each radian that is known beforehand, of the highest level and of the fastest wave.
+_PER_LEVEL, _PER_WAVE = 24, 3
 
 
 class Steps(NamedTuple):
@@ -53,6 +62,7 @@ class Steps(NamedTuple):
 class DifferenceScheme(ChainMethod):
     family = "the difference schemes"
     fewest, most, cost, radians = 12, 2**20, 1, 1.5
+    radians_held = 0.25
     #: The largest -Z at which a step is safely away from poles and from instability.
     reach: float
     #: The most steps in a sector.
@@ -80,8 +90,20 @@ class DifferenceScheme(ChainMethod):
     def plan(self, waves: Waves) -> Callable[[float], Segments]:
         return step_sizes.plan(waves)
 
+    def capacity(self, levels: float, waves: float) -> int:
+        usual = _CAPACITY * (1 if self.order > 4 else _FOURTH_ORDER)
+        return rounded_up(int(max(usual, _PER_LEVEL * levels, _PER_WAVE * waves)), usual, 4)
+
+    def densities(self, waves: TracedWaves) -> Density:
+        return step_sizes.density(waves)
+
+    def laid(self, layout: Place, core: Array, densities: Density, steps: int) -> Segments:
+        # A junction costs as much as a run of steps, so their number grows slowly with the steps.
+        count = int(_SEGMENTS * (steps / _CAPACITY) ** 0.5) + len(layout.edges)
+        return (laid(layout, densities, count, 8 * max(round(steps / count / 8), 2)),)
+
     def footprint(self, grid: Grid, varied: bool) -> float:
-        return 32 * len(grid._segments)
+        return 32 * count_of(grid._segments)
 
     def mesh(self, grid: Grid, edges: Array, from_zero: Array, resolution: Resolution) -> Mesh:
         origin = grid._made_for[1]

@@ -11,9 +11,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._boundaries.probes import DEPTH
+from ..._core.arrays import Array, xp
 from ..._plan.grid import Segment, Segments
 from ..._plan.mesh import splitting, thinnest
 from ..._plan.needs import Waves
+from ..._plan.traced.laying import Density
+from ..._plan.traced.waves import TracedWaves
 from .partition import partition
 
 #: Radians a step. The series reach 1.5, which leaves room for parameters to move.
@@ -28,59 +31,56 @@ _DEEP, _IN_REACH = 1.5, 1.2
 _RUN = 12
 
 
-def _error_rate(
-    waves: Waves, d1: np.ndarray, d2: np.ndarray, d4: np.ndarray, d6: np.ndarray
-) -> np.ndarray:
+def _error_rate(waves: Waves, d1: Array, d2: Array, d4: Array, d6: Array) -> Array:
     """The error in phase for each unit of length, over h⁶, given derivatives of Q."""
-    k = np.minimum(waves.wavenumber, 1e30)
+    k = xp.minimum(waves.wavenumber, 1e30)
     # These are the h⁸ terms of PL4. Those linear in Q average out over waves where Q is slow.
-    linear = d6 / 6048 + np.minimum(k * k * d4, 16 * d6 + 4 * d2 * d2) / 500
+    linear = d6 / 6048 + xp.minimum(k * k * d4, 16 * d6 + 4 * d2 * d2) / 500
     quadratic = d2 * d2 / 500 + (k * d1) ** 2 / 130
-    rate = k + np.cbrt(d1) + np.sqrt(np.sqrt(d2)) + 1 / waves.profile.scale()
+    rate = k + xp.cbrt(d1) + xp.sqrt(xp.sqrt(d2)) + 1 / waves.profile.scale()
     return (waves.weight * (linear + quadratic) / rate).max(0)
 
 
-def _error_rates(waves: Waves) -> list[np.ndarray]:
+def _error_rates(waves: Waves) -> list[Array]:
     """For even steps and, on a radial problem, for logarithmic ones."""
-    orders, x = (1, 2, 4, 6), np.maximum(waves.profile.x, 1e-30)
+    orders, x = (1, 2, 4, 6), xp.maximum(waves.profile.x, 1e-30)
     sizes = waves.derivatives + waves.profile.drift(abs(waves.needs.energies).max())
-    own = [np.minimum(sizes[n - 1], 1e100) for n in orders]
+    own = [xp.minimum(sizes[n - 1], 1e100) for n in orders]
     if not waves.profile.domain.radial:
         return [_error_rate(waves, *own)]
     # Even steps feel the centrifugal term vary; logarithmic ones feel r²(V - E) vary instead.
     powers, bare = [x**-n for n in orders], abs(waves.bare)
-    barrier = abs(waves.l * (waves.l + 1)) / x**2 if waves.l.any() else 0.0
+    barrier = abs(waves.l * (waves.l + 1)) / x**2 if waves.turns else 0.0
     terms = list(zip(orders, own, powers, strict=True))
-    even = (np.minimum(d + math.factorial(n + 1) * power * barrier, 1e100) for n, d, power in terms)
-    log = (np.minimum(d + 2.0**n * power * bare, 1e100) for n, d, power in terms)
+    even = (xp.minimum(d + math.factorial(n + 1) * power * barrier, 1e100) for n, d, power in terms)
+    log = (xp.minimum(d + 2.0**n * power * bare, 1e100) for n, d, power in terms)
     return [_error_rate(waves, *even), _error_rate(waves, *log)]
 
 
-def _limits(waves: Waves) -> np.ndarray:
+def _limits(waves: Waves) -> Array:
     """The largest step at each point that keeps Z in reach and spreads the error evenly."""
-    profile, needs, first, x = waves.profile, waves.needs, waves.first, waves.profile.x
+    profile, needs, x = waves.profile, waves.needs, waves.profile.x
     share = _DENSE if needs.dense else 1.0
-    followed = np.where(waves.depth < DEPTH, 1, waves.live / _DEEP)
-    swing = np.maximum(
-        np.real(needs.energies).max() * profile.strength - np.real(profile.q),
-        (needs.reach * profile.strength - np.real(profile.q)) * (share / _IN_REACH) ** 2,
+    followed = xp.where(waves.depth < DEPTH, 1, waves.live / _DEEP)
+    swing = xp.maximum(
+        xp.real(needs.energies).max() * profile.strength - xp.real(profile.q),
+        (needs.reach * profile.strength - xp.real(profile.q)) * (share / _IN_REACH) ** 2,
     )
-    swing = np.maximum(swing, 1e-6 / profile.scale() ** 2)
-    fastest = np.maximum((waves.wavenumber * followed).max(0), np.sqrt(swing))
-    fastest = np.maximum(fastest, _RUN * waves.variation)
-    density = np.array(_error_rates(waves)) ** (1 / 7) + 1e-100
-    total = np.trapezoid(density.min(0)[first:], x[first:])
-    accurate = 1 / (density * splitting(float(total), 6, waves.tol * needs.leeway, 1.0))
-    limits = np.maximum(np.minimum(share * _PHASE / fastest, accurate), thinnest(waves))
+    swing = xp.maximum(swing, 1e-6 / profile.scale() ** 2)
+    fastest = xp.maximum((waves.wavenumber * followed).max(0), xp.sqrt(swing))
+    fastest = xp.maximum(fastest, _RUN * waves.variation)
+    density = xp.stack(_error_rates(waves)) ** (1 / 7) + 1e-100
+    total = waves.integral(density.min(0))
+    accurate = 1 / (density * splitting(total, 6, waves.tol * needs.leeway, 1.0))
+    limits = xp.maximum(xp.minimum(share * _PHASE / fastest, accurate), thinnest(waves))
     if not profile.domain.radial:
-        return np.stack([limits[0], np.zeros_like(x)])
-    if first:
-        limits[0] = np.minimum(limits[0], x / 8)
-    return np.stack([limits[0], np.minimum(limits[1], share * _LOG_STEP * x)])
+        return xp.stack([limits[0], xp.zeros_like(x)])
+    even = xp.minimum(limits[0], x / 8) if waves.singular else limits[0]
+    return xp.stack([even, xp.minimum(limits[1], share * _LOG_STEP * x)])
 
 
 def plan(waves: Waves) -> Callable[[float], Segments]:
-    profile, limits, edges = waves.profile, _limits(waves), waves.profile.edges
+    profile, limits, edges = waves.profile, np.asarray(_limits(waves)), waves.profile.edges
     bounds = np.searchsorted(profile.stretch(profile.x), np.arange(len(edges)))
     segments = []
     for index, length in enumerate(np.diff(edges)):
@@ -96,6 +96,13 @@ def plan(waves: Waves) -> Callable[[float], Segments]:
     return lambda factor: tuple(
         s._replace(steps=_whole_sectors(s.steps * factor)) for s in segments
     )
+
+
+def density(waves: TracedWaves) -> Density:
+    """What a grid that is laid under `jit` has to follow."""
+    windows, limits, alive = waves.profile, _limits(waves), waves.live.any(0)
+    logarithmic = alive * windows.x / limits[1] if windows.domain.radial else None
+    return Density(alive / limits[0], logarithmic)
 
 
 def _whole_sectors(steps: float) -> int:

@@ -12,13 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Array, in_jax, is_complex, record, xp
+from ..._core.arrays import Array, in_jax, is_complex, record, rounded_up, xp
 from ..._core.control import stop_gradient
 from ..._equation.functions import Medium
 from ..._equation.waves import PartialWave, State
 from ..._plan.grid import Grid, Segment, Segments
 from ..._plan.needs import Waves
 from ..._plan.panels import Panels
+from ..._plan.traced.laying import Density
+from ..._plan.traced.waves import TracedWaves
 from ..._special.gauss import NODES, TO_LEGENDRE
 from ..base import ChainMethod, Mesh, Propagator, Resolution, Sampled
 from ..chain import Links, Matrix, Outline
@@ -33,6 +35,8 @@ from .table import ORDER
 
 #: The most radians in a sector, beyond which round-off in Z alone is 1e-10 of a turn.
 _LONGEST = 1e6
+#: The usual sectors under `jit`, as chosen on the problems of `experiments/traced.py`.
+CAPACITY = 128
 #: The unperturbed link has η₋₁ for its entries a and d, and η₀ for b.
 _IN_DIAGONAL, _IN_B = np.zeros((2, 4, ETAS, 1))
 _IN_DIAGONAL[[0, 3], 0] = _IN_B[1, 1] = 1
@@ -46,6 +50,12 @@ class Perturbation(ChainMethod):
 
     def plan(self, waves: Waves) -> Callable[[float], Segments]:
         return sector_sizes.plan(waves)
+
+    def capacity(self, levels: float, waves: float) -> int:
+        return rounded_up(int(levels), CAPACITY, 4)
+
+    def densities(self, waves: TracedWaves) -> Density:
+        return sector_sizes.density(waves)
 
     def footprint(self, grid: Grid, varied: bool) -> float:
         return 256 * grid.steps * varied

@@ -5,11 +5,13 @@ from functools import cache
 
 import numpy as np
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, xp
 from ..._equation.functions import Medium
 from ..._plan.grid import Segments
 from ..._plan.mesh import LocalError, Sectors, even_sectors
 from ..._plan.needs import Waves
+from ..._plan.traced.laying import Density
+from ..._plan.traced.waves import TracedWaves
 from ..._plan.varying import VaryingProfile
 from ..._special.gauss import NODES, POINTS, TO_LEGENDRE, lagrange
 from ..eta import etas
@@ -64,12 +66,23 @@ def _errors(waves: Waves, low: np.ndarray, high: np.ndarray, radians: np.ndarray
     return errors.reshape(-1, len(low))
 
 
-def plan(waves: Waves) -> Callable[[float], Segments]:
+def _least(waves: Waves) -> Array:
+    """The density of sectors that is needed whatever their error."""
     profile, needs = waves.profile, waves.needs
     fastest = (waves.wavenumber * waves.live).max(0)
-    barrier = np.real(profile.q) - np.real(needs.energies).min() * profile.strength
-    least = np.minimum(np.sqrt(np.maximum(barrier, 0)), fastest) / _STEEPEST
-    least = np.maximum(np.maximum(least, waves.variation), needs.dense * fastest / _DENSE)
+    barrier = xp.real(profile.q) - xp.real(needs.energies).min() * profile.strength
+    least = xp.minimum(xp.sqrt(xp.maximum(barrier, 0)), fastest) / _STEEPEST
+    return xp.maximum(xp.maximum(least, waves.variation), needs.dense * fastest / _DENSE)
+
+
+def density(waves: TracedWaves) -> Density:
+    """Under `jit`. The derivatives of Q stand for the terms of each sector."""
+    least = xp.maximum(_least(waves), waves.least_density())
+    return Density(waves.live.any(0) * xp.maximum(least, waves.sector_density()))
+
+
+def plan(waves: Waves) -> Callable[[float], Segments]:
+    profile, least = waves.profile, np.asarray(_least(waves))
     # For each l, the largest over the energies.
     weight, wavenumber = (
         (x * waves.live).reshape(len(waves.ladder), -1, len(profile.x)).max(1)

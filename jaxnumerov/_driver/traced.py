@@ -1,0 +1,129 @@
+"""Choosing a grid under `jit`: it has a fixed number of steps, which go where they are needed."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._core.arrays import Array, T, staging, transforming, xp
+from .._core.control import P, over_lanes, stop_gradient, while_loop
+from .._core.programs import compile_now
+from .._core.status import NEEDS_GRID, NeedsGrid, Status, first, flag
+from .._plan.grid import Grid, declared_edges, edges_of, plans_of, signature
+from .._plan.traced.laying import Density, Layout, laid, places, running_sum
+from .._plan.traced.waves import TracedWaves
+from .._plan.traced.windows import Interval, Windows
+from .arguments import Options
+from .measure import Inputs, Solver
+from .observable import SURVEYED_L
+
+#: The windows that move, and the panels for wavefunctions, at a method's default capacity.
+_WINDOWS, _PANELS = 192, 192
+#: Each round narrows a window by a factor of ten or more, so these reach from the whole interval to
+#: a kink that no longer matters.
+_ROUNDS = 9
+
+
+def traceable(solver: Callable[P, T]) -> Callable[P, T]:
+    """Let a public `solver` choose its grid under a bare `vmap` as it does under `jit`."""
+
+    @wraps(solver)
+    def wrapped(*args: P.args, **options: P.kwargs) -> T:
+        try:
+            return solver(*args, **options)
+        except NeedsGrid:
+            if staging() or not transforming():
+                raise
+        return compile_now(lambda: solver(*args, **options))()
+
+    return wrapped
+
+
+def _extremes(inputs: Inputs, valid: Array, problem: Any) -> Inputs:
+    """Two elements, with the least and the largest of each input."""
+
+    def both(x: Array) -> Array:
+        sound = (valid | ~valid.any()) if len(x) == len(valid) else np.True_
+        return xp.stack([xp.where(sound, sign * x, -np.inf).max() for sign in (-1, 1)])
+
+    found = over_lanes(jax.tree.map(both, stop_gradient(inputs)), problem)
+    return jax.tree.map(lambda x: x * np.array([-1, 1]), found)
+
+
+class _Survey(NamedTuple):
+    """What a round has found."""
+
+    #: The edges of its windows, and those that move as the next round would have them.
+    marks: Array
+    moved: Array
+    unresolved: Array
+    jumps: Array
+    #: Where the grid starts, what the method asks for, and the density of panels.
+    start: Array
+    asked: Any
+    panels: Array
+
+
+def plan(solver: Solver, inputs: Inputs, valid: Array, options: Options) -> tuple[Grid, Array]:
+    """A grid that holds tracers, and a status if the problem is not one that it can serve."""
+    observable, domain, method = solver[:3]
+    if not observable.traceable:
+        raise NeedsGrid(NEEDS_GRID)
+    inner = declared_edges(domain)
+    interval = Interval.of(domain, edges_of(inner, domain))
+    cover, usual = interval.cover(domain), method.capacity(0.0, 0.0)
+    steps = options.capacity or method.capacity(*observable.radians(domain, inputs.given))
+    count, panels = (max(x, x * steps // usual) for x in (_WINDOWS, _PANELS))
+
+    seen = stop_gradient((domain.functions.map(lambda f: f(cover[-1:])), domain.channels))
+    problem = seen, interval, stop_gradient(domain.kinetic)
+    wave, given = _extremes(Inputs(inputs.wave, observable.planned(inputs.given)), valid, problem)
+    spin = xp.minimum(wave.orders().max(), SURVEYED_L) / 2
+    turns = wave.l is not None or domain.channels is not None
+
+    def survey(moved: Array) -> _Survey:
+        marks = xp.sort(xp.concatenate([cover, moved]))
+        windows = Windows(domain, interval, marks, spin)
+        needs = observable.needs(windows, wave, given)  # type: ignore[arg-type]
+        if domain.channels is not None:
+            needs = needs._replace(l=stop_gradient(domain.channels.l))
+        waves = TracedWaves(windows, needs, options.goal, turns)
+        parts, unresolved = waves.parts()
+        totals = running_sum(parts + 1e-9)
+        moved = places(totals, marks, (np.arange(count) + 0.5) / count * totals[-1])
+        asked = method.densities(waves)
+        found = unresolved, waves.jumps().any(), waves.start, asked, waves.panel_density()
+        return _Survey(marks, moved, *found)
+
+    # The first round is the loop's too, so that its code is compiled once.
+    survey, first_marks = jax.jit(survey), interval.evenly(count)
+    blank = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), survey.eval_shape(first_marks))
+    found = while_loop(
+        lambda carry: carry[0].unresolved & (carry[1] < _ROUNDS),
+        lambda carry: (survey(carry[0].moved), carry[1] + 1),
+        jax.device_put((blank._replace(moved=first_marks), 0)),
+    )[0]
+
+    whole = Layout(found.marks, interval.edges, found.marks[0], found.marks[-1], domain.radial)
+    grid = Grid(
+        method.laid(whole._replace(low=found.start), interval.core, found.asked, steps),
+        (laid(whole, Density(found.panels), panels, 1),),
+        inner,
+        signature(domain),
+        method.family,
+        int(steps * method.radians_held),
+        plans_of(domain),
+        _capacity=steps,
+    )
+    endless = [flag(x.cut.endless, Status.UNKNOWN_TAIL) for x in domain.boundaries if x.cut]
+    return grid, first(
+        *endless, flag(found.jumps, Status.UNDECLARED_JUMP), flag(found.unresolved, Status.CAPACITY)
+    )
+
+
+def blaming_capacity(status: Array) -> Array:
+    """The user has not chosen these steps, and has to be told how to get more."""
+    coarse = (status == Status.INACCURATE) | (status == Status.COARSE_GRID)
+    return xp.where(coarse, int(Status.CAPACITY), status).astype("int32")

@@ -1,0 +1,137 @@
+"""The WKB picture of the solutions on windows, and what the windows still leave unresolved."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from ..._boundaries.probes import TUNNELLING, depths
+from ..._core.arrays import Array, xp
+from ..needs import PER_VARIATION, POWER_LAW, SHARP, WAVE_DEPTH, Needs, Waves
+from ..survey import HARMLESS
+from .windows import Windows
+
+#: The values of l + 1 that stand for all lie at these shares of the way, in the logarithm.
+_RUNGS = np.array([0, 0.4, 0.65, 0.8, 0.9, 0.96, 1])
+#: A sector is at most this many times as long as its distance from 0.
+_WIDEST = 4.0
+#: A window is split into at most this many in a round.
+_MOST_PARTS = 24.0
+#: A solution matters at a jump of Q if its weight is above this, which is round-off.
+_FELT = 1e-14
+_ORDERS = np.arange(1, 7)[:, None]
+#: The derivatives of 1/r², in units of r.
+_CENTRIFUGAL = np.cumprod(_ORDERS + 1.0)[:, None]
+#: With these first six derivatives of h²·Q, a sector of order 16 errs by about 1e-10, as measured
+#: on powers and exponentials.
+_BEARABLE = np.array([[1.5], [3.0], [8.0], [25.0], [80.0], [300.0]])
+#: For a weak V, that is so where its sixteenth derivative is about this.
+_BEARABLE_LAST = 1e9
+
+
+class TracedWaves(Waves):
+    """As `Waves`, with a column for each window. `turns` says whether there is any l."""
+
+    profile: Any
+
+    def __init__(self, windows: Windows, needs: Needs, tol: float, turns: bool) -> None:
+        self.profile, self.needs, self.tol = windows, needs, tol
+        self.singular, self.turns = windows.domain.origin, turns
+        low, high = xp.maximum(needs.l.min(), -0.5), needs.l.max()
+        ladder: Any = (low + 1) * ((high + 1) / (low + 1)) ** _RUNGS - 1 if turns else np.zeros(1)
+        energies = xp.real(needs.energies)
+        energies = energies.min() + xp.ptp(energies) * np.array([0, 0.5, 1])
+        energy, l = xp.tile(energies, len(ladder)), xp.repeat(ladder, len(energies))
+        self.ladder, self.l = ladder, l[:, None]
+        rest = windows.barrier(l, self.singular) - energy[:, None] * windows.strength
+        least, most = windows.q + rest, windows.highest + rest
+        self.bare = xp.maximum(abs(windows.q - energy[:, None] * windows.strength), windows.size)
+
+        # Each window has its least Q from edge to edge, which makes no barrier thicker than it is.
+        widths = xp.stack([windows.width, 0 * windows.width], axis=1).ravel()[:-1]
+        behind, ahead = depths(widths, xp.repeat(least, 2, axis=1), needs.open_ends)
+        behind, ahead = behind[:, ::2], ahead[:, 1::2]
+        self.depth = xp.minimum(behind, ahead)
+        self.wavenumber = xp.sqrt(xp.maximum(abs(least), abs(most)))
+        if windows.domain.absorbing:
+            self.wavenumber = xp.maximum(self.wavenumber, xp.sqrt(windows.size))
+        #: The most e-folds in each window.
+        self.folds = xp.sqrt(xp.maximum(most, 0)) * windows.width
+        own = xp.sqrt(xp.maximum(least, 0)) * windows.width
+        through = behind + own + ahead < needs.tunnelling
+        self.live = through | (self.depth < needs.depth)
+        self.weight = xp.maximum(xp.exp(-2 * xp.minimum(self.depth, 300)), TUNNELLING * through)
+        self.derivatives = windows.derivatives()
+        self.variation = PER_VARIATION * windows.variation()
+        #: Where the grid starts.
+        self.start: Any = self._start() if self.singular else windows.marks[0]
+        self.live = self.live & (windows.high > self.start)
+
+    def _start(self) -> Array:
+        """The last edge from which a power law, or a WKB slope, is a good enough start."""
+        windows = self.profile
+        # A pure power is steady: its values at the two sides of a window have one geometric mean.
+        term = xp.sqrt(abs(windows.q * windows.highest)) * windows.x**2
+        change = xp.minimum(windows.size * windows.x**2, abs(term - term[0]))
+        if windows.channelwise is not None:
+            change = windows.size * windows.x**2
+        drift = change + (1 + self.bare.max(0) - windows.size) * windows.high**2
+        steady = (drift <= POWER_LAW) & (drift * self.weight <= 1e-7 * self.tol)
+        good = (steady | ~self.live).all(0) & (windows.high < windows.edges[1] / 2)
+        return xp.where(good, np.inf, windows.low).min()
+
+    def within(self, stretches: Any) -> "TracedWaves":
+        """Here the mask is one of windows."""
+        own = copy.copy(self)
+        own.live, own.weight = self.live & stretches, self.weight * stretches
+        return own
+
+    def integral(self, density: Any) -> Any:
+        return (density * self.profile.width * self.live.any(0)).sum()
+
+    def sector_density(self) -> Array:
+        """About the sectors of order 16 in a unit of length, from the derivatives of Q."""
+        own, weight = self.derivatives, (self.weight * self.live).max(0)
+        _, second, third, fourth, fifth, sixth = own + 1e-100
+        # How fast the derivatives grow with their order. Any one of them may vanish by chance.
+        rate = xp.minimum(xp.minimum(sixth / fourth, fifth / third), xp.sqrt(sixth / second))
+        weak = (xp.maximum(sixth, fifth * rate**0.5) / _BEARABLE_LAST) ** (1 / 18) * rate ** (
+            5 / 18
+        )
+        density = xp.maximum(((own / _BEARABLE) ** (1 / (_ORDERS + 2))).max(0), weak)
+        density = density * (weight * 1e-10 / self.tol) ** (1 / 17)
+        if not self.turns:
+            return density
+        barrier = abs(self.l * (self.l + 1))[..., None] * (_CENTRIFUGAL / _BEARABLE).T
+        rate = (barrier ** (1 / (_ORDERS.T + 2))).max(-1) / abs(self.profile.x)
+        weight = (self.weight * self.live * 1e-10 / self.tol) ** (1 / 17)
+        return xp.maximum(density, (rate * weight).max(0))
+
+    def least_density(self) -> Array:
+        """No sector spans many e-folds of r, near an origin or in a tail."""
+        windows = self.profile
+        return 1 / (_WIDEST * (windows.x if self.singular else windows.scale()))
+
+    def jumps(self) -> Array:
+        """The windows in which Q seems to jump, where a solution matters."""
+        return (self.profile.jump > 0) & ((self.weight * self.live).max(0) > _FELT)
+
+    def parts(self) -> tuple[Array, Array]:
+        """How many windows each one should become, and whether any has to be split."""
+        windows, weight = self.profile, (self.weight * self.live).max(0)
+        reach = xp.minimum(windows.scale(), 1 / self.wavenumber.min(0))
+        rough = windows.misfit * windows.width * reach * weight > HARMLESS * self.tol
+        blurred = (self.live * self.folds / (SHARP + self.depth / 4)).max(0)
+        parts = xp.maximum(self.sector_density() * windows.width, 2 * blurred)
+        parts = xp.maximum(parts, self.variation * windows.width * self.live.any(0))
+        parts = xp.where(rough | self.jumps(), _MOST_PARTS, xp.minimum(parts, _MOST_PARTS))
+        return parts, (rough | self.jumps() | (blurred > 1)).any()
+
+    def panel_density(self) -> Array:
+        """Panels on which V is a polynomial, wherever a wavefunction may reach."""
+        windows, reached = self.profile, self.depth.min(0) < WAVE_DEPTH
+        _, second, _, fourth, _, sixth = self.derivatives
+        sharpness = xp.maximum(xp.maximum(second, fourth ** (2 / 3)), xp.sqrt(sixth)) ** 0.25
+        density = xp.maximum(sharpness * reached, 2 * self.sector_density()) + self.variation
+        density = xp.minimum(density, 8 / (windows.width + 1e-300)) + 1 / windows.scale() ** 2
+        return xp.maximum(density, 1.6 / windows.x) if self.singular else density
