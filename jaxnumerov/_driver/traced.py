@@ -24,6 +24,8 @@ _WINDOWS, _PANELS = 192, 192
 #: Each round narrows a window by a factor of ten or more, so these reach from the whole interval to
 #: a kink that no longer matters.
 _ROUNDS = 9
+#: The most kinks that get an edge of their own without having been declared.
+_KINKS = 8
 
 
 def traceable(solver: Callable[P, T]) -> Callable[P, T]:
@@ -58,12 +60,25 @@ class _Survey(NamedTuple):
     #: The edges of its windows, and those that move as the next round would have them.
     marks: Array
     moved: Array
+    #: The kinks so far, filled up with the right end.
+    kinks: Array
     unresolved: Array
-    jumps: Array
+    status: Array
     #: Where the grid starts, what the method asks for, and the density of panels.
     start: Array
     asked: Any
     panels: Array
+
+
+def _with_new(kinks: Array, windows: Windows, waves: TracedWaves) -> Array:
+    """Neighbouring windows overlap, so two of them may have closed in on one kink."""
+    new = waves.kinks() & (
+        abs(windows.x[:, None] - windows.edges) > 4 * windows.width[:, None]
+    ).all(1)
+    new = new & ~xp.append(False, new[:-1])
+    slots = (kinks < windows.edges[-1]).sum() + running_sum(1.0 * new)[:-1]
+    chosen = new & (slots == np.arange(len(kinks))[:, None])
+    return xp.minimum(kinks, xp.where(chosen, windows.x, np.inf).min(1))
 
 
 def plan(solver: Solver, inputs: Inputs, valid: Array, options: Options) -> tuple[Grid, Array]:
@@ -74,7 +89,8 @@ def plan(solver: Solver, inputs: Inputs, valid: Array, options: Options) -> tupl
     inner = declared_edges(domain)
     interval = Interval.of(domain, edges_of(inner, domain))
     cover, usual = interval.cover(domain), method.capacity(0.0, 0.0)
-    steps = options.capacity or method.capacity(*observable.radians(domain, inputs.given))
+    own = method.capacity(*observable.radians(domain, inputs.given)) * (1 + observable.dense)
+    steps = options.capacity or own
     count, panels = (max(x, x * steps // usual) for x in (_WINDOWS, _PANELS))
 
     seen = stop_gradient((domain.functions.map(lambda f: f(cover[-1:])), domain.channels))
@@ -83,30 +99,39 @@ def plan(solver: Solver, inputs: Inputs, valid: Array, options: Options) -> tupl
     spin = xp.minimum(wave.orders().max(), SURVEYED_L) / 2
     turns = wave.l is not None or domain.channels is not None
 
-    def survey(moved: Array) -> _Survey:
-        marks = xp.sort(xp.concatenate([cover, moved]))
-        windows = Windows(domain, interval, marks, spin)
+    def survey(moved: Array, kinks: Array) -> _Survey:
+        marks, breaks = xp.sort(xp.concatenate([cover, kinks, moved])), with_kinks(kinks)
+        windows = Windows(domain, interval._replace(edges=breaks), marks, spin)
         needs = observable.needs(windows, wave, given)  # type: ignore[arg-type]
         if domain.channels is not None:
             needs = needs._replace(l=stop_gradient(domain.channels.l))
-        waves = TracedWaves(windows, needs, options.goal, turns)
+        waves = TracedWaves(windows, needs, options.goal, turns, observable.bound)
         parts, unresolved = waves.parts()
         totals = running_sum(parts + 1e-9)
         moved = places(totals, marks, (np.arange(count) + 0.5) / count * totals[-1])
-        asked = method.densities(waves)
-        found = unresolved, waves.jumps().any(), waves.start, asked, waves.panel_density()
-        return _Survey(marks, moved, *found)
+        status = first(
+            flag(waves.jumps().any(), Status.UNDECLARED_JUMP),
+            flag(waves.unseen().max() > options.goal, Status.CAPACITY),
+        )
+        found = waves.start, method.densities(waves), waves.panel_density()
+        return _Survey(marks, moved, _with_new(kinks, windows, waves), unresolved, status, *found)
+
+    def with_kinks(kinks: Array) -> Array:
+        return xp.sort(xp.concatenate([interval.edges, kinks]))
 
     # The first round is the loop's too, so that its code is compiled once.
-    survey, first_marks = jax.jit(survey), interval.evenly(count)
-    blank = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), survey.eval_shape(first_marks))
+    survey, start = jax.jit(survey), (interval.evenly(count), xp.repeat(interval.edges[-1], _KINKS))
+    blank = jax.tree.map(lambda x: np.ones(x.shape, x.dtype), survey.eval_shape(*start))
     found = while_loop(
         lambda carry: carry[0].unresolved & (carry[1] < _ROUNDS),
-        lambda carry: (survey(carry[0].moved), carry[1] + 1),
-        jax.device_put((blank._replace(moved=first_marks), 0)),
+        lambda carry: (survey(carry[0].moved, carry[0].kinks), carry[1] + 1),
+        jax.device_put((blank._replace(moved=start[0], kinks=start[1]), 0)),
     )[0]
 
-    whole = Layout(found.marks, interval.edges, found.marks[0], found.marks[-1], domain.radial)
+    marks = found.marks
+    whole = Layout(
+        marks, interval.edges, with_kinks(found.kinks), *marks[:: len(marks) - 1], domain.radial
+    )
     grid = Grid(
         method.laid(whole._replace(low=found.start), interval.core, found.asked, steps),
         (laid(whole, Density(found.panels), panels, 1),),
@@ -118,9 +143,7 @@ def plan(solver: Solver, inputs: Inputs, valid: Array, options: Options) -> tupl
         _capacity=steps,
     )
     endless = [flag(x.cut.endless, Status.UNKNOWN_TAIL) for x in domain.boundaries if x.cut]
-    return grid, first(
-        *endless, flag(found.jumps, Status.UNDECLARED_JUMP), flag(found.unresolved, Status.CAPACITY)
-    )
+    return grid, first(*endless, found.status)
 
 
 def blaming_capacity(status: Array) -> Array:

@@ -23,14 +23,14 @@ class Terms(NamedTuple):
 
 def terms_at(equation: Equation, x: Array, spin: Value) -> Terms:
     """`spin` is the value of l·s to include with a spin-orbit term. Nothing has a derivative."""
+    kinetic, channels = stop_gradient((equation.kinetic, equation.channels))
+    if channels is not None:
+        values, matrices = stop_gradient(equation.potential(x)), channels.matrices
+        sizes = np.ones(()) if matrices is None else abs(matrices).sum(-1).max((1, 2))[:, None]
+        return Terms(xp.where(sizes > 0, values * sizes, 0) / kinetic, 1 / kinetic, None, values)
     values, spin_orbit, medium = stop_gradient(
         equation.functions.map(lambda function: values_at(function, x, False))
     )
-    kinetic, channels = stop_gradient((equation.kinetic, equation.channels))
-    if channels is not None:
-        matrices = channels.matrices
-        sizes = np.ones(()) if matrices is None else abs(matrices).sum(-1).max((1, 2))[:, None]
-        return Terms(xp.where(sizes > 0, values * sizes, 0) / kinetic, 1 / kinetic, None, values)
     whole = values if spin_orbit is None else values + spin * spin_orbit
     if medium is None:
         return Terms(whole[None] / kinetic, 1 / kinetic, None, values)

@@ -12,7 +12,7 @@ import numpy as np
 from .._boundaries.cut_off import missed_moments
 from .._boundaries.domain import Domain
 from .._boundaries.ends.threshold import FACTORS, differenced, free_slopes
-from .._core.arrays import EPS, Array, in_jax, record, xp
+from .._core.arrays import EPS, Array, fetched, in_jax, record, xp
 from .._core.control import stop_gradient
 from .._core.linear import diagonal, transposed
 from .._core.status import FINE, Status, first, flag
@@ -104,11 +104,11 @@ class ZeroEnergy(CoupledObservable[Array, Any]):
     judged: bool
     #: Whether it also finds the effective range.
     ranged: bool = False
-    optional = ("effective_range",)
+    optional, traceable = ("effective_range",), True
 
     def typical(self, domain: Domain, given: Any) -> np.ndarray:
         assert domain.channels is not None
-        return np.asarray(domain.channels.thresholds[:, self.channel])
+        return fetched(stop_gradient(domain.channels.thresholds[:, self.channel]))
 
     def energy(self, domain: Domain, given: Any, values: Any) -> Array:
         assert domain.channels is not None

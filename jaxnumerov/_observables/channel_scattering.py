@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array, is_complex, xp
+from .._core.arrays import Array, fetched, is_complex, xp
 from .._core.control import stop_gradient
 from .._core.linear import diagonal, solve, symmetric, transposed
 from .._core.status import first
@@ -50,7 +50,7 @@ class Scattering(CoupledObservable[Array, Scattered]):
     tol: float | None = None
     compiles: bool = False
 
-    duals = True
+    duals = traceable = True
 
     def for_neighbour(self) -> "Scattering":
         return replace(self, neighbour=True)
@@ -59,9 +59,9 @@ class Scattering(CoupledObservable[Array, Scattered]):
         if not profile.domain.left.matched:
             # The worst of many blocks errs by more than those that the planner looks at.
             leeway = 0.2 if len(profile.channels.l) > 1 else 1.0
-            return Needs(np.asarray(given), np.zeros(1), leeway=leeway, once=True)
+            return Needs(fetched(given), np.zeros(1), leeway=leeway, once=True)
         thickest = -np.log(_SMALLEST) / 2
-        return Needs(np.asarray(given), np.zeros(1), (0, -1), tunnelling=thickest, once=True)
+        return Needs(fetched(given), np.zeros(1), (0, -1), tunnelling=thickest, once=True)
 
     def _scattered(self, system: System, energy: Array) -> tuple[Scattered, Array]:
         (count, size), panels = system.channels.l.shape, not (self.neighbour and self.compiles)

@@ -36,9 +36,9 @@ HARMLESS, _PERSISTENT = 1e-3, 3
 #: No window is narrower than this, relatively.
 _FINEST = 1e-14
 #: A tail is about to fade if it is within these factors of the noise, or the window of the finest.
-_NEAR_NOISE, _NEAR_FINEST = 4096, 16
+NEAR_NOISE, _NEAR_FINEST = 4096, 16
 #: At a jump or kink the tail stays above this share of the body, however often it is split.
-_UNSMOOTH = 0.01
+UNSMOOTH = 0.01
 #: A jump has this share of all the change in its window, and at least this relative size.
 JUMP_SHARE, LEAST_JUMP = 0.6, 1e-9
 
@@ -174,8 +174,8 @@ def survey(
         for row, parent in enumerate(fading[0]):
             if not rough[4 * parent : 4 * parent + 4].any():
                 suspects.append(_suspect(fading[1][row], fading[2][row], depth - 1))
-        faint = (tail < _NEAR_NOISE * noise) | (width < _NEAR_FINEST * finest)
-        faint &= rough & split & (tail > _UNSMOOTH * body) & (depth >= _PERSISTENT - 1)
+        faint = (tail < NEAR_NOISE * noise) | (width < _NEAR_FINEST * finest)
+        faint &= rough & split & (tail > UNSMOOTH * body) & (depth >= _PERSISTENT - 1)
         fading = (np.flatnonzero(faint[split]), x.T[faint], q.T[faint])
         sizes = np.where(sizes[1:7] > np.maximum(noise, 3 * tail), sizes[1:7], 0)
         derivatives = sizes * _TO_DERIVATIVES * np.cumprod(length / half + 0 * _ORDERS, axis=0)

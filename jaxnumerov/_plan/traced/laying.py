@@ -32,8 +32,9 @@ class Layout(NamedTuple):
     """The windows, and the part of the interval to cover."""
 
     marks: Array
-    #: Those of the stretches.
+    #: Those of the stretches; and the same with any kinks, each of which also ends a piece.
     edges: Array
+    breaks: Array
     low: Array
     high: Array
     radial: bool
@@ -53,7 +54,6 @@ def running_sum(amounts: Array) -> Array:
 
 
 class _Pieces(NamedTuple):
-    stretch: Array
     low: Array
     high: Array
     logarithmic: Array
@@ -63,9 +63,9 @@ class _Pieces(NamedTuple):
 
 def _divided(
     layout: Layout, marks: Array, amounts: Array, fences: Array, size: int, count: Any
-) -> tuple[Array, Array, Array]:
-    """The stretch and the ends of `count` pieces, and copies of the last one up to `size`."""
-    edges = xp.clip(layout.edges, layout.low, layout.high)
+) -> tuple[Array, Array]:
+    """The ends of `count` pieces, and copies of the last one up to `size`."""
+    edges = xp.clip(layout.breaks, layout.low, layout.high)
     # Each stretch has one piece to start with, so that rounding takes nothing from a fence.
     covered = 1.0 * (xp.diff(edges) > 0)
     free = count - covered.sum()
@@ -82,7 +82,7 @@ def _divided(
     shares = (index - first + np.array([[0], [1]])) / parts
     low, high = places(totals, marks, (before + own * shares).ravel()).reshape(2, size)
     low = xp.where(index == first, xp.take(edges, stretch), low)
-    return stretch, low, xp.where(index + 1 == first + parts, xp.take(edges, stretch + 1), high)
+    return low, xp.where(index + 1 == first + parts, xp.take(edges, stretch + 1), high)
 
 
 def laid(layout: Layout, density: Density, size: int, steps: int, spare: bool = False) -> Segment:
@@ -102,7 +102,7 @@ def laid(layout: Layout, density: Density, size: int, steps: int, spare: bool = 
 
     def improve(_: Any, carry: tuple[Array, Array, _Pieces]) -> tuple[Array, Array, _Pieces]:
         amounts, count, _ = carry
-        stretch, start, stop = _divided(layout, marks, amounts, fences, size, count)
+        start, stop = _divided(layout, marks, amounts, fences, size, count)
         meets = real & (high > start[:, None]) & (low < stop[:, None])
         needed = xp.where(meets, density.even, 0).max(1) * (stop - start)
         logarithmic = layout.radial & (start > 0) & (stop > 2 * start)
@@ -114,19 +114,20 @@ def laid(layout: Layout, density: Density, size: int, steps: int, spare: bool = 
         excess = xp.where(meets, needed[:, None] * count / (total + 1e-300), 0).max(0)
         amounts = amounts * xp.clip(excess, 1 / _MOST_CHANGE, _MOST_CHANGE) ** _DAMPING
         amounts = amounts + _SLIVER * real * amounts.sum()
-        pieces = _Pieces(stretch, start, stop, logarithmic, xp.where(used, needed, -1))
+        pieces = _Pieces(start, stop, logarithmic, xp.where(used, needed, -1))
         return amounts, enough(total) if spare else count, pieces
 
     def enough(total: Array) -> Array:
-        least = 3 * fences.sum() + len(layout.edges)
-        return xp.clip(xp.ceil(1.2 * total / steps) + least, 16, size)
+        least = 3 * fences.sum() + (xp.diff(layout.breaks) > 0).sum()
+        return xp.clip(xp.ceil(1.2 * total / steps) + least, 4, size)
 
     nothing = np.zeros(size)
-    blank = _Pieces(nothing.astype(int), nothing, nothing, nothing > 0, nothing)
+    blank = _Pieces(nothing, nothing, nothing > 0, nothing)
     start = amounts, enough(amounts.sum()) if spare else np.array(1.0 * size), blank
     pieces = fori_loop(0, _ROUNDS, improve, jax.device_put(start))[2]
-    left, length = (xp.take(x, pieces.stretch) for x in (layout.edges, xp.diff(layout.edges)))
-    low, high = ((x - left) / length for x in (pieces.low, pieces.high))
-    high = xp.where(pieces.high == xp.take(layout.edges, pieces.stretch + 1), 1, high)
+    stretch = (layout.edges[1:-1] <= pieces.low[:, None]).sum(1)
+    left, right = (xp.take(layout.edges, stretch + i) for i in (0, 1))
+    low, high = ((x - left) / (right - left) for x in (pieces.low, pieces.high))
+    high = xp.where(pieces.high == right, 1, high)
     used = 1.0 * (pieces.needed >= 0) if spare else None
-    return Segment(pieces.stretch, low, high, steps, pieces.logarithmic, used=used)
+    return Segment(stretch, low, high, steps, pieces.logarithmic, used=used)

@@ -7,14 +7,17 @@ import numpy as np
 
 from ..._boundaries.probes import TUNNELLING, depths
 from ..._core.arrays import Array, xp
+from ..._special.gauss import NODES
 from ..needs import PER_VARIATION, POWER_LAW, SHARP, WAVE_DEPTH, Needs, Waves
 from ..survey import HARMLESS
 from .windows import Windows
 
 #: The values of l + 1 that stand for all lie at these shares of the way, in the logarithm.
 _RUNGS = np.array([0, 0.4, 0.65, 0.8, 0.9, 0.96, 1])
-#: A sector is at most this many times as long as its distance from 0.
-_WIDEST = 4.0
+#: A sector is at most this many times as long as its distance from 0; and if it is dense.
+_WIDEST, _WIDEST_DENSE = 4.0, 1.0
+#: Beyond this many e-folds, a step may be too long for a bound state: its error counts e⁻²⁴.
+_FADING = 12.0
 #: A window is split into at most this many in a round.
 _MOST_PARTS = 24.0
 #: A solution matters at a jump of Q if its weight is above this, which is round-off.
@@ -34,7 +37,9 @@ class TracedWaves(Waves):
 
     profile: Any
 
-    def __init__(self, windows: Windows, needs: Needs, tol: float, turns: bool) -> None:
+    def __init__(
+        self, windows: Windows, needs: Needs, tol: float, turns: bool, bound: bool
+    ) -> None:
         self.profile, self.needs, self.tol = windows, needs, tol
         self.singular, self.turns = windows.domain.origin, turns
         low, high = xp.maximum(needs.l.min(), -0.5), needs.l.max()
@@ -55,6 +60,10 @@ class TracedWaves(Waves):
         self.wavenumber = xp.sqrt(xp.maximum(abs(least), abs(most)))
         if windows.domain.absorbing:
             self.wavenumber = xp.maximum(self.wavenumber, xp.sqrt(windows.size))
+        if bound and windows.domain.is_cut:
+            # A level between these energies may decay at any rate that lets it come this far.
+            far = (windows.x < windows.core[0]) | (windows.x > windows.core[1])
+            self.wavenumber = xp.maximum(self.wavenumber, far * _FADING / windows.scale())
         #: The most e-folds in each window.
         self.folds = xp.sqrt(xp.maximum(most, 0)) * windows.width
         own = xp.sqrt(xp.maximum(least, 0)) * windows.width
@@ -92,13 +101,13 @@ class TracedWaves(Waves):
     def sector_density(self) -> Array:
         """About the sectors of order 16 in a unit of length, from the derivatives of Q."""
         own, weight = self.derivatives, (self.weight * self.live).max(0)
-        _, second, third, fourth, fifth, sixth = own + 1e-100
-        # How fast the derivatives grow with their order. Any one of them may vanish by chance.
+        _, second, third, fourth, fifth, sixth = own + 1e-300
+        # The square of the rate at which they grow with the order. Any one may vanish by chance.
         rate = xp.minimum(xp.minimum(sixth / fourth, fifth / third), xp.sqrt(sixth / second))
-        weak = (xp.maximum(sixth, fifth * rate**0.5) / _BEARABLE_LAST) ** (1 / 18) * rate ** (
-            5 / 18
-        )
-        density = xp.maximum(((own / _BEARABLE) ** (1 / (_ORDERS + 2))).max(0), weak)
+        rate = xp.minimum(rate, (NODES / (self.profile.width + 1e-100)) ** 2)
+        weak = (xp.maximum(own[5], own[4] * rate**0.5) / _BEARABLE_LAST) ** (1 / 18)
+        strong = ((own / _BEARABLE) ** (1 / (_ORDERS + 2))).max(0)
+        density = xp.maximum(strong, weak * rate ** (5 / 18))
         density = density * (weight * 1e-10 / self.tol) ** (1 / 17)
         if not self.turns:
             return density
@@ -110,22 +119,35 @@ class TracedWaves(Waves):
     def least_density(self) -> Array:
         """No sector spans many e-folds of r, near an origin or in a tail."""
         windows = self.profile
-        return 1 / (_WIDEST * (windows.x if self.singular else windows.scale()))
+        widest = _WIDEST_DENSE if self.needs.dense else _WIDEST
+        return 1 / (widest * (windows.x if self.singular else windows.scale()))
+
+    def _felt(self) -> Array:
+        return (self.weight * self.live).max(0) > _FELT
 
     def jumps(self) -> Array:
         """The windows in which Q seems to jump, where a solution matters."""
-        return (self.profile.jump > 0) & ((self.weight * self.live).max(0) > _FELT)
+        return self.profile.jump & self._felt()
+
+    def kinks(self) -> Array:
+        """The windows that have closed in on a kink."""
+        return self.profile.pinned & self._felt()
+
+    def unseen(self) -> Array:
+        """For each window, about the phase from what its expansion misses."""
+        windows, weight = self.profile, (self.weight * self.live).max(0)
+        reach = xp.minimum(windows.scale(), 1 / self.wavenumber.min(0))
+        return windows.misfit * windows.width * reach * weight
 
     def parts(self) -> tuple[Array, Array]:
         """How many windows each one should become, and whether any has to be split."""
-        windows, weight = self.profile, (self.weight * self.live).max(0)
-        reach = xp.minimum(windows.scale(), 1 / self.wavenumber.min(0))
-        rough = windows.misfit * windows.width * reach * weight > HARMLESS * self.tol
+        windows = self.profile
         blurred = (self.live * self.folds / (SHARP + self.depth / 4)).max(0)
         parts = xp.maximum(self.sector_density() * windows.width, 2 * blurred)
         parts = xp.maximum(parts, self.variation * windows.width * self.live.any(0))
-        parts = xp.where(rough | self.jumps(), _MOST_PARTS, xp.minimum(parts, _MOST_PARTS))
-        return parts, (rough | self.jumps() | (blurred > 1)).any()
+        rough = (self.unseen() > HARMLESS * self.tol) | self.jumps() | (windows.kink & self._felt())
+        parts = xp.where(rough, _MOST_PARTS, xp.minimum(parts, _MOST_PARTS))
+        return xp.where(self.kinks(), 0, parts), (rough | (blurred > 1)).any()
 
     def panel_density(self) -> Array:
         """Panels on which V is a polynomial, wherever a wavefunction may reach."""

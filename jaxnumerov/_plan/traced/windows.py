@@ -19,7 +19,16 @@ from ..._equation.elements import largest_coupling, walled
 from ..._equation.terms import Terms, terms_at
 from ..._special.gauss import NODES, POINTS, TO_LEGENDRE
 from ..profile import WALL
-from ..survey import CONVERGED, JUMP_SHARE, LEAST_JUMP, NEAREST, POSITION_NOISE, VALUE_NOISE
+from ..survey import (
+    CONVERGED,
+    JUMP_SHARE,
+    LEAST_JUMP,
+    NEAR_NOISE,
+    NEAREST,
+    POSITION_NOISE,
+    UNSMOOTH,
+    VALUE_NOISE,
+)
 
 #: The edges that stay: evenly spaced in the core, closing in on an origin, and in each tail.
 _EVEN, _INWARD, _TAIL = 48, 48, 40
@@ -31,6 +40,11 @@ _OVERLAP = 1 / 16
 _SLIVER = 1e-12
 _ORDERS = np.arange(1, 7)[:, None]
 _TO_DERIVATIVES = np.array([[factorial(2 * n) / factorial(n)] for n in range(1, 7)])
+#: Beyond this share of the core, a well is taken to show its depth and no singularity.
+_AWAY = 1e-2
+#: At a kink, the end of an expansion stays above this share of its slope. It is followed into a
+#: window that is at least so narrow, relatively, and at most into one of that width.
+_KINKED, _NARROW, _FINEST = 1e-4, 1e-5, 1e-8
 #: Roughness in ln kinetic or ln weight counts as that in a Q of this size.
 _AS_Q = 1e3
 
@@ -83,7 +97,7 @@ class Windows:
 
     def __init__(self, domain: Domain, interval: Interval, marks: Array, spin: Value) -> None:
         self.domain, self.length, self.edges = domain, interval.length, interval.edges
-        self.core = interval.core
+        self.core, self.channels, self.whole = interval.core, domain.channels, domain
         self.marks, self.low, self.high = marks, marks[:-1], marks[1:]
         self.x = (self.low + self.high) / 2
         if domain.origin:
@@ -145,13 +159,23 @@ class Windows:
         )
         noise = EPS * 4 * noise + 1e-200
         tail, body = sizes[:, -3:].max(1), sizes[:, 5:8].max(1)
+        # A formula such as (1 - exp(-r))² - 1 has the round-off of its depth all along its tail.
+        depth = xp.where(abs(self.x) > _AWAY, -self.q, 0).max(initial=0)
+        clear = tail / (noise + EPS * VALUE_NOISE * depth)
+        rough = sound & (clear > 1) & (tail > CONVERGED * body)
         #: By how much an expansion that has not converged misses Q.
-        self.misfit = xp.where(sound & (tail > xp.maximum(noise, CONVERGED * body)), tail, 0).sum(0)
+        self.misfit = xp.where(rough, tail, 0).sum(0)
         gaps = abs(xp.diff(rows, axis=1))
-        least = xp.maximum(JUMP_SHARE * gaps.sum(1), LEAST_JUMP * (largest + limit))
-        #: The height of what looks like a jump.
-        self.jump = xp.where(sound & (gaps.max(1) > least), gaps.max(1), 0).sum(0)
-        shown = xp.where(sound & (sizes[:, 1:7] > noise[:, None]), sizes[:, 1:7], 0)
+        least = xp.maximum(JUMP_SHARE * gaps.sum(1), LEAST_JUMP * (largest + limit + depth))
+        #: Where Q looks as if it jumped, or had a kink; and where that is all but lost in noise.
+        self.jump = (sound & (gaps.max(1) > least)).any(0)
+        kink = rough & (tail > UNSMOOTH * body) & (tail > _KINKED * sizes[:, 1])
+        fading = (clear < NEAR_NOISE) | (self.width < _FINEST * xp.maximum(abs(self.x), _AWAY))
+        narrow = self.width < _NARROW * (abs(self.x) if self.domain.origin else self.scale())
+        self.kink, self.pinned = kink.any(0), (kink & fading & narrow).any(0) & ~self.jump
+        shown = xp.where(
+            sound & (sizes[:, 1:7] > xp.maximum(noise, 3 * tail)[:, None]), sizes[:, 1:7], 0
+        )
         derivatives = xp.minimum(shown * _TO_DERIVATIVES / span**_ORDERS, WALL)
         self._derivatives = derivatives[:own].sum(0)
         self._logarithmic = None if logs is None else derivatives[own:].max(0) / _AS_Q

@@ -7,14 +7,17 @@ from functools import cache
 
 import numpy as np
 
+from ..._core.arrays import Array
 from ..._plan.adiabatic import CoupledProfile
 from ..._plan.grid import Grid, Segments, steps_in
 from ..._plan.mesh import even_sectors
 from ..._plan.needs import Waves
+from ..._plan.traced.laying import Density, Layout, laid
+from ..._plan.traced.waves import TracedWaves
 from ..base import Method
 from . import kick_sizes
 from .kick_sizes import for_kicks
-from .table_sizes import ORDER, for_tables
+from .table_sizes import ORDER, density, for_tables
 
 Planned = Callable[[float], Segments]
 #: A sector of tables costs this many of kicks for one energy, and each further energy adds half to
@@ -27,6 +30,8 @@ _LONG, _MANY_BLOCKS = 1000, 40
 #: With no more elements than this in all the blocks' matrices, or than that in all the sectors of
 #: kicks, tables take a fraction of a second.
 _SMALL, _SLIGHT = 200, 30_000
+#: Under `jit`: the most sectors by default, and the pieces of equal sectors that hold them.
+_CAPACITY, _PIECES = 2048, 256
 
 
 def _tables_by_estimate(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> float:
@@ -77,3 +82,18 @@ class CoupledSectors(Method):
 
     def plan(self, waves: Waves) -> Planned:
         return plan(waves)
+
+    def capacity(self, levels: float, waves: float) -> int:
+        return _CAPACITY
+
+    def densities(self, waves: TracedWaves) -> Density:
+        return density(waves)
+
+    def laid(self, layout: Layout, core: Array, densities: Density, steps: int) -> Segments:
+        """Sectors are costly here, so those that are not needed stay unused, and are skipped.
+
+        A larger capacity also makes them shorter, since the plan may have been what fell short.
+        """
+        each = -(-steps // _PIECES)
+        shorter = Density(densities.even * max(steps / _CAPACITY, 1) ** 0.25)
+        return (laid(layout, shorter, max(steps // each, 2 * len(layout.breaks)), each, True),)

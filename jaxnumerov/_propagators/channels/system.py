@@ -1,13 +1,16 @@
 """Coupled channels sampled on their sectors, and the sweep across those."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import numpy as np
 
 from ..._boundaries.domain import Domain
 from ..._boundaries.ends import ChannelSite, Incoming, Origin, Site, Start, Wall
 from ..._boundaries.ends.outside import Outside
-from ..._core.arrays import Array, in_jax, record, repeat_last, static, xp
-from ..._core.control import jit, scan, stop_gradient
+from ..._core.arrays import Array, T, in_jax, record, repeat_last, static, xp
+from ..._core.control import branch, jit, scan, stop_gradient
 from ..._core.linear import diagonal, diagonal_of, symmetric, transposed
 from ..._core.status import Status, first, flag
 from ..._equation.coupled import ASYMMETRY
@@ -22,6 +25,8 @@ from .links import NODES, POINTS, Sectors, Series, Tables, links_of, series_of, 
 
 #: Sectors are made in groups whose arrays hold about this many numbers.
 _GROUP = 2**16
+#: Spare sectors are skipped in groups of at most this many.
+_SKIPPED = 16
 #: Reverse mode stores up to this many numbers of the links, and beyond that makes each group again.
 _STORED = 2**24
 #: The check of a contour runs at this share of its angle.
@@ -54,6 +59,8 @@ class System:
     left: type[Start] = static()
     #: Whether its sectors were planned for `kicks`, which then serve a sweep.
     kicked: bool = static()
+    #: Whether many of its sectors may be unused, as they are if they were laid under `jit`.
+    spare: bool = static(default=False)
 
     @property
     def r_max(self) -> Array:
@@ -92,6 +99,7 @@ class System:
     def _groups(self, energies: int) -> Sectors:
         count, numbers = len(self.sectors.r), 4 * self.channels.l.size * self.channels.size
         size = -(-count // min(-(-count * numbers * max(energies, NODES) // _GROUP), count))
+        size = min(size, _SKIPPED) if self.spare else size
         total = size * -(-count // size)
         padded = jax.tree.map(lambda x: repeat_last(x, total), self.sectors)
         padded = padded._replace(used=(padded.used.T * (np.arange(total) < count)).T)
@@ -118,7 +126,17 @@ class System:
         start = start + xp.zeros_like(v[:, None] * (energy * self.r_max)[:, None, None])
         if self.kicked:
             return kicks.to_end(self.channels, self.kinetic, self.sectors, start, energy)
-        return scan(cross, start, self._groups(len(energy)))[0]
+        return scan(self.skipping(cross), start, self._groups(len(energy)))[0]
+
+    def skipping(self, cross: Callable[[T, Sectors], tuple[T, None]]) -> Callable[..., Any]:
+        """`cross` as the step of a scan over groups, which does no work for an unused one."""
+
+        def step(state: T, group: Sectors) -> tuple[T, None]:
+            return branch(
+                group.used > 0, lambda used: cross(state, group) if used else (state, None)
+            )
+
+        return step if self.spare else cross
 
 
 @record
@@ -135,6 +153,7 @@ class Samples:
     refined: Array
     left: type[Start] = static()
     kicked: bool = static()
+    spare: bool = static(default=False)
 
     def _is_symmetric(self, values: Array) -> Array:
         matrices, values = stop_gradient((self.channels.matrices, values))
@@ -182,6 +201,7 @@ class Samples:
             status,
             self.left,
             self.kicked,
+            self.spare,
         )
 
 
@@ -214,7 +234,8 @@ def sample(domain: Domain, grid: Grid, refinement: int, checking: bool) -> Sampl
         )
     r, points, length, ordered = _points(panels, edges, start, turn)
     values = (domain.nearer() if checking else domain).potential(points)
-    left = Origin if segments[0].low else Incoming if domain.left.matched else Wall
+    off_origin = grid._off_origin or (grid._equal and domain.origin)
+    left = Origin if off_origin else Incoming if domain.left.matched else Wall
     return Samples(
         panels,
         r,
@@ -227,4 +248,5 @@ def sample(domain: Domain, grid: Grid, refinement: int, checking: bool) -> Sampl
         np.array(grid._refined),
         left,
         segments[0].outer,
+        segments[0].used is not None,
     )

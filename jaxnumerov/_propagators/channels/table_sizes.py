@@ -6,11 +6,14 @@ from functools import partial
 import numpy as np
 
 from ..._boundaries.probes import depths
+from ..._core.arrays import xp
 from ..._core.linear import diagonal, diagonal_of
 from ..._equation.elements import equation_at, in_parts, largest_coupling
 from ..._plan.adiabatic import CoupledProfile
 from ..._plan.mesh import LocalError, Sectors
 from ..._plan.needs import Needs, Waves
+from ..._plan.traced.laying import Density
+from ..._plan.traced.waves import TracedWaves
 from .links import APART, DEPTH, NEGLIGIBLE, NODES, POINTS, ROUGH, series_of
 from .sizing import (
     GAIN,
@@ -42,6 +45,11 @@ _COUNTED = 1e-3
 #: The series in a gap of Z has a last term of about (gap over this)^DEPTH times the coupling. It is
 #: the root of 2^DEPTH·(DEPTH + 1)!/η_DEPTH(0).
 _DIVERGENT = 85.0
+#: The same for open channels, in units of k·h: twice the root of DEPTH!.
+_DIVERGENT_OPEN = 7.5
+#: Under `jit` no second round corrects a mesh. A sector gets this share of `tol`, and is that many
+#: times shorter than one of order 16, as chosen on the problems of `experiments/traced.py`.
+_SHARE, _SHORTER = 1e-2, 2.5
 #: A bound state lies in the channels whose curves dip below its energy, and in that many more.
 _ADMIXED = 1
 #: So many radians out, a plain call may cross panels and leave the sectors unchecked. Compiled code
@@ -188,6 +196,28 @@ def _limits(waves: Waves, profile: CoupledProfile) -> np.ndarray:
         )
         least = np.maximum(least, (x * profile.length > contour.start) * waving / steepest)
     return least
+
+
+def density(waves: TracedWaves) -> Density:
+    """Under `jit`, from the sizes of the couplings and gaps, with no series made."""
+    windows, alive = waves.profile, waves.live.any(0)
+    (coupling, spread), weight = windows.channelwise, (waves.weight * waves.live).max(0)
+    gap, floor = (
+        xp.minimum(spread, coupling / NEGLIGIBLE),
+        waves.needs.energies.min() * windows.strength,
+    )
+    # The last term of the series in a gap is h²·coupling·(h²·gap/_DIVERGENT)^DEPTH. Between two
+    # open channels it has Δk·h in place of that, and is divided by k·h.
+    excess, highest = coupling * weight / (_SHARE * waves.tol), windows.highest + spread
+    k = xp.sqrt(xp.maximum(floor - highest, 1e-100))
+    series = xp.minimum(
+        excess ** (1 / (2 * DEPTH + 2)) * (gap / _DIVERGENT) ** (DEPTH / (2 * DEPTH + 2)),
+        (excess / k) ** (1 / (DEPTH + 1)) * (gap / (_DIVERGENT_OPEN * k)) ** (DEPTH / (DEPTH + 1)),
+    )
+    # Solutions that grow faster than those they are coupled to would swamp them.
+    rate = xp.sqrt(xp.maximum(windows.highest + gap - floor, 0))
+    least = xp.maximum(rate / MOST_FOLDS, _SHORTER * waves.least_density())
+    return Density(alive * xp.maximum(xp.maximum(series, least), _SHORTER * waves.sector_density()))
 
 
 def for_tables(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> LocalError:

@@ -181,7 +181,8 @@ def to_end(system: System, start: Array, sweep: Sweep) -> tuple[Array, Array | N
     state = rows, start_slope(system, start, channel) if sloped else None
     if in_jax(system):
         # Under `vmap` over a field, a whole group of sectors would not stay in cache.
-        state = jax.lax.scan(jax.checkpoint(cross, prevent_cse=False), state, system.sectors)[0]
+        each = system.skipping(jax.checkpoint(cross, prevent_cse=False))
+        state = jax.lax.scan(each, state, system.sectors)[0]
     else:
         count = max(_GROUP // (4 * size**2 * NODES), 1)
         for first in range(0, len(system.sectors.r), count):
