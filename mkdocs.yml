@@ -26,6 +26,7 @@ nav:
   - recipes.md
   - Using it:
       - conventions.md
+      - transformations.md
       - accuracy.md
       - ranges.md
       - lines.md

@@ -24,6 +24,9 @@ from .wave_cuts import MOST_RADIANS
 _RUNG = 2.0 ** (1 / PER_OCTAVE)
 #: The edges of a cut are at least this factor apart.
 _APART = 1.05
+#: They are moved out by this factor. On a round number, an edge might hide a jump of V that has not
+#: been declared, and whose position would then have no derivative.
+_OFF_ROUND = 1 + np.pi / 200
 #: A fold is trusted from this many times the distance that its estimate allows, since no second
 #: round can move it out.
 _MARGIN = 3.0
@@ -33,6 +36,8 @@ _FURTHEST, _REMOTE = 2.0**44, 2.0**20
 #: The core holds at most this many radians of the fastest wave, which a third of the default steps
 #: of a difference scheme resolve. Sectors cross the rest.
 _CORE_RADIANS = 300.0
+#: d²·V grows without end if it is this much larger anywhere beyond the cut than within it.
+_GROWING = 100.0
 #: What stands for a wall.
 _HUGE = 1e150
 
@@ -112,7 +117,7 @@ def _first_positive(*lengths: Value) -> Array:
 def _edges(domain: Domain, core: Array, near: Array) -> tuple[Array, Array]:
     """The end of the core and `near`, beyond all breakpoints and in order."""
     core = xp.maximum(xp.minimum(core, near / _APART), _least_core(domain))
-    return core, xp.maximum(near, _APART * core)
+    return _OFF_ROUND * core, _OFF_ROUND * xp.maximum(near, _APART * core)
 
 
 def _gauge(side: _Side, stop: Array) -> Array:
@@ -187,6 +192,11 @@ def for_waves(domain: Domain, sign: int, energy: Array, l: Array, tol: float) ->
     factor = 2.0 if domain.channels is None else 1.5
     far = near * xp.where(closed, _APART, factor if folded else 4.0)
     edges = (core, near, far, 2 * far) if folded else (core, near, far)
+    # A tail that falls more slowly than an inverse square leaves no phase.
+    strength = side.size * DISTANCES**2
+    within, outside = (
+        xp.where(x, strength, 0).max() for x in (far >= DISTANCES, near <= DISTANCES)
+    )
     return Cut(
         edges,
         near,
@@ -198,8 +208,8 @@ def for_waves(domain: Domain, sign: int, energy: Array, l: Array, tol: float) ->
         power=2.0,
         series=None,
         long=True,
-        strength=xp.where(near <= DISTANCES, side.size * DISTANCES**2, 0).max(),
-        endless=~(closed | side.settles(wanted)),
+        strength=outside,
+        endless=~closed & ((outside > _GROWING * within) | ~side.settles(wanted)),
     )
 
 

@@ -130,7 +130,7 @@ _MESSAGES = {
     Status.UNDECLARED_JUMP: (
         "V, kinetic or weight jumps or is singular at a place that is not among the breakpoints. "
         "Under jit or vmap a grid cannot follow that. Declare the place with breakpoints=; the "
-        "same call outside jit and vmap names it."
+        "same call outside jit and vmap names it. If it is an end of a Line, pass that call's grid."
     ),
     Status.UNKNOWN_TAIL: (
         "Under jit or vmap, V can be followed to infinity only if it settles fast enough for this "

@@ -106,7 +106,7 @@ def _with_cuts(
     found = traced() if options.traced and traced else _cuts_for(domain, options, planner)
     shifted = waves and domain.radial and domain.channels is None
     result = domain.after(lambda posed: cut_off(posed, found, shifted))
-    if options.grid is not None:
+    if options.grid is not None or options.traced:
         return result
     declared, charge = peek(domain.coulomb or 0.0), peek(result.coulomb or 0.0)
     if declared and charge is not None and abs(charge - declared) > 1e-6 * abs(declared):

@@ -21,6 +21,8 @@ from .sampling import System, sample_nodes
 
 #: The l whose spin-orbit term the survey includes, at most.
 SURVEYED_L = 16
+#: The round-off of any result, in units of EPS times its scale.
+LEAST_NOISE = 16.0
 
 #: Named tuples of arrays over the elements: an observable's own inputs, and its results.
 Given = TypeVar("Given")
@@ -39,7 +41,7 @@ class Outcome(NamedTuple, Generic[Values]):
     scales: Any
     status: Array
     #: A relative error that a grid and its halved one may share, in units of round-off.
-    noise: Value = 16.0
+    noise: Value = LEAST_NOISE
     #: A status that counts only if there is a tolerance.
     doubt: Array = FINE
 

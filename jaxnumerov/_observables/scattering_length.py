@@ -27,7 +27,7 @@ from .._driver import boundaries
 from .._driver.arguments import Options, elements_of, options_of
 from .._driver.channel_observable import coupled_options
 from .._driver.measure import Inputs
-from .._driver.observable import Accuracy, Observable, Outcome, within_reach
+from .._driver.observable import LEAST_NOISE, Accuracy, Observable, Outcome, within_reach
 from .._driver.results import Result
 from .._driver.sampling import System
 from .._driver.solve import Answer, Job, solve
@@ -255,7 +255,9 @@ def scattering_length(
     check_length(domain, xp.where(answer.ok, to_numpy(stop_gradient(length)), np.nan))
     missing = (stop_gradient(free) > 0) | ~answer.ok | np.isinf(leeway)
     if leeway > 1 and options.tol is not None:
-        allowed = options.tol * abs(stop_gradient(effective_range))
+        # Its error includes the round-off of its scale, which the leeway has inflated.
+        inflated = EPS * LEAST_NOISE * answer.measured.scales.effective_range
+        allowed = options.tol * abs(stop_gradient(effective_range)) + inflated
         missing = missing | ~(answer.errors.effective_range <= allowed)
     effective_range = nan_where(missing.reshape(()), effective_range.reshape(()))
     return ScatteringLength(

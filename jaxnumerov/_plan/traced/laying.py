@@ -42,15 +42,14 @@ class Layout(NamedTuple):
 
 def places(totals: Array, marks: Array, wanted: Array) -> Array:
     """Where a running sum, which has these `totals` at the `marks`, reaches the `wanted` values."""
-    share = (wanted[:, None] - totals[:-1]) / (xp.diff(totals) + 1e-300)
-    found = marks[:-1] + xp.minimum(share, 1) * xp.diff(marks)
-    return xp.where(share >= 0, found, marks[0]).max(1)
+    index = xp.clip(xp.searchsorted(totals, wanted, side="right") - 1, 0, len(marks) - 2)
+    (before, start), (after, stop) = (xp.stack([totals, marks])[:, index + i] for i in (0, 1))
+    return start + xp.clip((wanted - before) / (after - before + 1e-300), 0, 1) * (stop - start)
 
 
 def running_sum(amounts: Array) -> Array:
-    """From 0 on. A product with a triangle is one kernel for XLA, where `cumsum` is several."""
-    index = xp.arange(len(amounts) + 1) + 0 * amounts[0].astype(int)
-    return xp.where(index[:, None] > index[:-1], amounts, 0).sum(1)
+    """From 0 on."""
+    return xp.append(0, xp.cumsum(amounts))
 
 
 class _Pieces(NamedTuple):

@@ -126,8 +126,12 @@ class TracedWaves(Waves):
         return (self.weight * self.live).max(0) > _FELT
 
     def jumps(self) -> Array:
-        """The windows in which Q seems to jump, where a solution matters."""
-        return self.profile.jump & self._felt()
+        """The windows in which Q seems to jump or to be singular, where a solution matters."""
+        windows = self.profile
+        # Where kinetic or weight vanishes at an end, a wall is not the condition that is meant.
+        at_end = (windows.low <= windows.edges[0]) | (windows.high >= windows.edges[-1])
+        singular = windows.kink & at_end & (windows.domain.medium is not None)
+        return (windows.jump | singular) & self._felt()
 
     def kinks(self) -> Array:
         """The windows that have closed in on a kink."""
