@@ -35,6 +35,8 @@ LAYERS = [
     "plot",
     "_cli",
 ]
+#: The pages whose examples compile for long.
+COMPILING = ("README.md", "recipes.md")
 
 
 def test_interface_is_pinned():
@@ -65,7 +67,7 @@ def test_docstring_example(name):
 @pytest.mark.parametrize(
     "path",
     [
-        pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.name == "recipes.md"))
+        pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.name in COMPILING))
         for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     ],
 )

@@ -25,6 +25,7 @@ def exponential_phase(strength, k):
     return complex(jost / mpmath.conj(jost))
 
 
+@slow
 def test_each_lane_gets_its_own_range():
     def level(charge):
         return jn.bound_states(jn.Radial(lambda r: -charge / r, kinetic=0.5), 2, 1, method="cpm")

@@ -149,7 +149,7 @@ def _frozen(domain: Domain, cuts: Cuts) -> Medium[PotentialFunction] | None:
     return domain.medium and Medium(*(_Frozen(f, far, near, domain.traced) for f in domain.medium))
 
 
-def _series_points(start: float) -> np.ndarray:
+def _series_points(start: Any) -> np.ndarray:
     return start * 2.0 ** np.linspace(0, 1.5, _TERMS)
 
 
@@ -176,7 +176,7 @@ def _limit_and_charge(at: Callable[[np.ndarray], Array], cut: Cut) -> tuple[Arra
 def _sides(function: PotentialFunction, sign: int, cut: Cut, traced: bool) -> list[_Side]:
     """For the result, and for its check."""
 
-    def at(d: np.ndarray) -> Array:
+    def at(d: Array) -> Array:
         return values_at(function, sign * d, traced)
 
     def side(distance: Any, share: float) -> _Side:

@@ -5,7 +5,7 @@ of the tail cannot decide what is compiled, so no power is fitted: a 1/r term ha
 and every other tail is treated as the slowest that the solver allows.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -71,7 +71,7 @@ class _Side(NamedTuple):
         weights, share = ((1, -3, 2), 3 / 8) if charged else ((1, -1, 0), 3 / 4)
         count = len(x) - 2 * PER_OCTAVE
         parts = [w * rows[:, i * PER_OCTAVE :][:, :count] for i, w in enumerate(weights) if w]
-        excess = abs(sum(parts)) - 8 * EPS * sum(map(abs, parts)) - UNDERFLOW
+        excess: Any = abs(sum(parts)) - 8 * EPS * sum(map(abs, parts)) - UNDERFLOW
         if terms.logs is not None:
             excess = xp.concatenate([excess[:1], excess[1:] / DISTANCES[:count] ** 2])
         walled = xp.isinf(parts[0])

@@ -110,7 +110,7 @@ def plan(solver: Solver, inputs: Inputs, valid: Array, options: Options) -> tupl
         totals = running_sum(parts + 1e-9)
         moved = places(totals, marks, (np.arange(count) + 0.5) / count * totals[-1])
         status = first(
-            flag(waves.jumps().any(), Status.UNDECLARED_JUMP),
+            flag(xp.any(waves.jumps()), Status.UNDECLARED_JUMP),
             flag(waves.unseen().max() > options.goal, Status.CAPACITY),
         )
         found = waves.start, method.densities(waves), waves.panel_density()
@@ -128,10 +128,8 @@ def plan(solver: Solver, inputs: Inputs, valid: Array, options: Options) -> tupl
         jax.device_put((blank._replace(moved=start[0], kinks=start[1]), 0)),
     )[0]
 
-    marks = found.marks
-    whole = Layout(
-        marks, interval.edges, with_kinks(found.kinks), *marks[:: len(marks) - 1], domain.radial
-    )
+    marks, breaks = found.marks, with_kinks(found.kinks)
+    whole = Layout(marks, interval.edges, breaks, marks[0], marks[-1], domain.radial)
     grid = Grid(
         method.laid(whole._replace(low=found.start), interval.core, found.asked, steps),
         (laid(whole, Density(found.panels), panels, 1),),

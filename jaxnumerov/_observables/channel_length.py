@@ -106,7 +106,7 @@ class ZeroEnergy(CoupledObservable[Array, Any]):
     ranged: bool = False
     optional, traceable = ("effective_range",), True
 
-    def typical(self, domain: Domain, given: Any) -> np.ndarray:
+    def typical(self, domain: Domain, given: Any) -> Any:
         assert domain.channels is not None
         return fetched(stop_gradient(domain.channels.thresholds[:, self.channel]))
 

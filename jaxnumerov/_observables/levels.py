@@ -114,7 +114,7 @@ def _coefficients(domain: Domain, place: Array) -> list[Array]:
 
 
 def _threshold(profile: Profile) -> Array:
-    domain, limits = profile.domain, [np.inf]
+    domain, limits = profile.domain, list[Any]([np.inf])
     for end, boundary in zip(domain.ends, domain.boundaries, strict=True):
         layer = boundary.layer
         if boundary.kind.continuum or (

@@ -37,9 +37,9 @@ class Needs(NamedTuple):
     #: size.
     tunnelling: float = 2 * DEPTH
     #: The error in phase that corresponds to an error of 1 in the result.
-    leeway: float = 1.0
+    leeway: Any = 1.0
     #: A higher energy that must be within reach, though not to full accuracy.
-    reach: float = -np.inf
+    reach: Any = -np.inf
     #: Whether the solution is integrated over, so that no sector may span more than a few radians.
     dense: bool = False
     #: Whether coupled channels are swept only once, at these energies, and need keep no tables.
@@ -107,7 +107,7 @@ class Waves:
         good = (steady | ~self.live).all(0) & (x < self.profile.edges[1] / 2)
         return max(int(np.argmin(good)) - 1, 1)
 
-    def integral(self, density: np.ndarray) -> float:
+    def integral(self, density: Any) -> float:
         """∫ density dx over the grid."""
         return float(np.trapezoid(density[self.first :], self.profile.x[self.first :]))
 

@@ -197,7 +197,7 @@ class Profile:
             return np.zeros((*l.shape, 1))
         return (l * (l + 1) + 0.25 * langer)[..., None] / self.x**2
 
-    def wkb_energy(self, n: float, l: float, ceiling: float) -> float:
+    def wkb_energy(self, n: Any, l: Any, ceiling: Any) -> Any:
         """Roughly the energy of level `n`, or `ceiling` if that is lower."""
         well = np.real(self.q) + self.barrier(np.array(l), self.domain.origin)
         well = well + wkb.CRITICAL_MARGIN * self.variation() ** 2
