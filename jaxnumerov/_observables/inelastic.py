@@ -24,13 +24,13 @@ from .._driver.failures import raise_first
 from .._driver.results import Result
 from .._driver.solve import Answer
 from .._equation.coupled import whole_numbers
-from .._equation.rotor import Basis, Rotor, one_block
+from .._equation.rotor import Basis, Rotor, States, one_block
 from .._plan.grid import Grid
 from .._propagators.base import Method
 from .channel_scattering import Scattered
 from .elastic import checked_angles
 from .partial_waves import LAST_WAVES, noise_in, rest_at_angles, rest_of_sum, warn_if_cut_short
-from .rotor_amplitudes import differential_from
+from .rotor_amplitudes import Angular, at_angles
 from .rotor_blocks import Solved, Wanted, last_total, most_total, solve_totals
 from .smooth_sums import interpolated
 
@@ -53,6 +53,10 @@ class Inelastic(Result):
     lowest of the initial levels, and has the shape `energy.shape + (final,) + angles.shape`.
     Without angles it is None. A closed level has no cross sections.
 
+    For a particle with spin, the cross sections are those of an unpolarised beam, and
+    `analyzing_power` has the shape of `differential` and the sign of that of `elastic`. Without
+    spin or without angles it is None.
+
     >>> well = jn.potentials.Gaussian(-1.0, 1.0)
     >>> result = jn.inelastic(jn.Rotor({2: well}, {0: 0.0, 2: 0.6}, 6.0), 1.0, [0.5, 1.0, 1.5])
     >>> result.cross_sections.shape, result.differential.shape
@@ -62,26 +66,27 @@ class Inelastic(Result):
     cross_sections: Float[jax.Array, "... final initial"]
     reaction: Float[jax.Array, "... initial"]
     differential: Float[jax.Array, "..."] | None
+    analyzing_power: Float[jax.Array, "..."] | None
     #: (energies, J, series, N, N) the blocks that were solved.
     _blocks: Array
     _totals: tuple[int, ...] = eqx.field(static=True)
-    _spins: tuple[int, ...] = eqx.field(static=True)
+    _states: States = eqx.field(static=True)
     _series: tuple[int, ...] = eqx.field(static=True)
 
     @property
-    def J_max(self) -> int:
-        """The last J of the sums."""
-        return self._totals[-1]
+    def J_max(self) -> float:
+        """The last J of the sums, which is an integer unless the particle has spin."""
+        return self._totals[-1] + self._states.particle
 
     @lenient
-    def s_matrix(self, J: int, parity: int | None = None) -> Complex[jax.Array, "... N N"]:
+    def s_matrix(self, J: float, parity: int | None = None) -> Complex[jax.Array, "... N N"]:
         """S for one J up to `J_max`, between the channels of `rotor.channels(J, parity)`.
 
         >>> rotor = jn.Rotor({2: jn.potentials.Gaussian(-1.0, 1.0)}, {0: 0.0, 2: 0.6}, 6.0)
         >>> jn.inelastic(rotor, [1.0, 2.0, 3.0], tol=1e-5).s_matrix(2).shape
         (3, 4, 4)
         """
-        series = one_block(self._spins, J, parity)[1]
+        block, series = one_block(self._states, J, parity)
         if self.J_max < J:
             raise ValueError(f"The sum ended at J = {self.J_max}. Pass a larger J_max.")
         if series not in self._series:
@@ -90,8 +95,9 @@ class Inelastic(Result):
                 "initial."
             )
         blocks = self._blocks.reshape(-1, *self._blocks.shape[-4:])[:, :, series]
-        own = Basis.of(self._spins, np.array([J, self.J_max]), self._series).level[series] >= 0
-        matrix = interpolated(np.array(self._totals), blocks, np.array([J]))[:, 0, own][..., own]
+        totals = np.append(block.total, self._totals[-1])
+        own = Basis.of(self._states, totals, self._series).level[series] >= 0
+        matrix = interpolated(np.array(self._totals), blocks, block.total)[:, 0, own][..., own]
         return nan_where(self.status != 0, matrix.reshape(*self.status.shape, *matrix.shape[1:]))
 
 
@@ -102,7 +108,17 @@ def _wanted(rotor: Rotor, initial: Sequence[int] | ArrayLike | None, angular: bo
         raise ValueError(f"initial has j = {min(unknown)}, but the rotor's levels are {spins}.")
     indices = tuple(map(spins.index, chosen))
     lowest = next(i for i in rotor._rising if i in indices)
-    return Wanted(indices, lowest if angular else None, (0, 1) if max(chosen) else (0,))
+    both = max(chosen) or rotor.spin_orbit is not None
+    return Wanted(indices, lowest if angular else None, (0, 1) if both else (0,))
+
+
+def _given_total(rotor: Rotor, J_max: Any) -> int | None:
+    """The whole part of the last J that is not above `J_max`."""
+    if J_max is None or rotor.spin_orbit is None:
+        return J_max
+    if not (J_max >= 0.5 and J_max % 0.5 == 0):
+        raise ValueError(f"With a spin-orbit term, J_max must be 0.5, 1.5 and so on, not {J_max}.")
+    return int(J_max - 0.5)
 
 
 class _Sum(NamedTuple):
@@ -112,7 +128,7 @@ class _Sum(NamedTuple):
     #: The places of the channels that may be initial, and those columns of S - δ.
     columns: np.ndarray
     t_matrix: Array
-    #: (…, final, initial) and (…, initial) each block's |δ - S|² and absorption, times 2J + 1.
+    #: (…, final, initial) and (…, initial) each block's |δ - S|² and absorption, times its weight.
     scattered: Array
     absorbed: Array
     #: (energies, levels) the kinetic energy; (energies, final, initial) where σ is infinite.
@@ -123,7 +139,7 @@ class _Sum(NamedTuple):
 def _terms(rotor: Rotor, wanted: Wanted, solved: Solved) -> _Sum:
     (answer, domain, energy, totals), every = solved, np.arange(solved.totals[-1] + 1)
     assert (channels := domain.channels) is not None
-    basis, count = Basis.of(rotor.levels, every, wanted.series), len(wanted.series)
+    basis, count = Basis.of(rotor._states, every, wanted.series), len(wanted.series)
     member = 1.0 * (basis.level[..., None] == np.arange(len(rotor.levels)))
     columns = np.flatnonzero(member[..., wanted.initial].any((0, 2)))
 
@@ -141,7 +157,7 @@ def _terms(rotor: Rotor, wanted: Wanted, solved: Solved) -> _Sum:
             at_every(values.s_matrix[..., columns]) - np.eye(channels.size)[:, columns],
             0,
         )
-        initial = member[:, columns][..., wanted.initial] * (2 * basis.total + 1)[:, None, None]
+        initial = member[:, columns][..., wanted.initial] * basis.weights[:, None, None]
         scattered = member.swapaxes(1, 2) @ square_modulus(t_matrix) @ initial
         absorbed = xp.einsum("ebn,bnj->ebj", at_every(values.absorption[..., columns]), initial)
         return t_matrix, scattered, absorbed, excess
@@ -164,9 +180,7 @@ def _rest(terms: _Sum, wanted: Wanted) -> Array:
     squares = xp.where(endless[:, None], 0, scattered).sum((2, 3))
     # The terms fall at least as fast as J⁻³.
     rest = squares[:, last].sum(1) / (squares.sum(1) + _NO_SCATTERING) * (1 + basis.total[-1] / 2)
-    lost = (
-        abs(absorbed[:, last]).max((1, 2)) / (2 * basis.total[-1] + 1) / (2 * basis.spins.max() + 1)
-    )
+    lost = abs(absorbed[:, last]).max((1, 2)) / basis.weights[-1] / (2 * basis.spins.max() + 1)
     angular = (basis.level[last][:, None, terms.columns] == wanted.angular) * abs(t_matrix[:, last])
     return xp.maximum(xp.maximum(rest, lost), angular.max((1, 2, 3)))
 
@@ -184,7 +198,7 @@ def _finer_tolerance(answer: Answer, terms: _Sum, wanted: Wanted, options: Optio
     judged = ok & ~endless.any((1, 2))
     sizes = abs(t_matrix[..., terms.columns, np.arange(len(terms.columns))])
     weights = np.isin(terms.basis.level[:, terms.columns], wanted.initial)
-    weights = weights * (2 * terms.basis.total + 1)[:, None]
+    weights = weights * terms.basis.weights[:, None]
     added = error * (weights * (2 * sizes + error[:, None, None])).sum((1, 2))
     allowed = max(_SUMMED * options.tol, _UNNOTICED) * (scattered.sum((1, 2, 3)) + _NO_SCATTERING)
     finer = np.maximum(error * allowed / added, _FINEST)
@@ -227,8 +241,8 @@ class _Results(NamedTuple):
     sections: Array
     #: None for a real potential, where it is only round-off.
     reaction: Array | None
-    #: (energies, final, angles), and the angles.
-    differential: Array | None
+    #: What is seen at the angles, and those angles.
+    angular: Angular | None
     angles: Array | None
 
 
@@ -242,14 +256,14 @@ def _results(
     angles: Array | None,
 ) -> tuple[Array, _Results]:
     """The area π/((2j + 1)·k²) of each initial level, and the sums of the `arrays` of a `_Sum`."""
-    terms, differential = _Sum(basis, columns, *arrays), None
+    terms, angular = _Sum(basis, columns, *arrays), None
     k = xp.sqrt(xp.where(terms.excess > 0, terms.excess, 1) / kinetic)
     area = xp.where(terms.excess > 0, np.pi / (k**2 * (2 * basis.spins + 1)), 0)[:, wanted.initial]
     sections = xp.where(terms.endless, np.inf, terms.scattered.sum(1) * area[:, None])
     if angles is not None and wanted.angular is not None:
         eta = None if charges is None else charges[0, 0] / (2 * kinetic * k)
-        differential = differential_from(wanted.angular, *terms[:3], k, eta, angles)
-    return area, _Results(sections, terms.absorbed.sum(1) * area, differential, angles)
+        angular = at_angles(wanted.angular, *terms[:3], k, eta, angles)
+    return area, _Results(sections, terms.absorbed.sum(1) * area, angular, angles)
 
 
 def _check_sum(
@@ -274,7 +288,7 @@ def _check_sum(
     elastic = np.eye(t.shape[-2])[:, columns]
     floor = np.where(elastic, noise[..., None], noise_in(np.zeros(()), given))
     member = 1.0 * (basis.level[start:, :, None] == np.arange(len(basis.spins)))
-    waves, weights = total[:, None] == np.unique(total), 2 * total[:, None] + 1
+    waves, weights = total[:, None] == np.unique(total), basis.weights[start:, None]
     squares = member.swapaxes(1, 2) @ (t**2 * (t > floor)) @ member[:, columns][..., wanted.initial]
     scattered = np.einsum("ebfi,bw,ei->efiw", squares, waves * weights, area)
     found: Any = jax.tree.map(peek, results)
@@ -286,7 +300,7 @@ def _check_sum(
     if wanted.angular is not None:
         own = scattered[:, :, wanted.initial.index(wanted.angular)]
         rests["a differential cross section"] = rest_at_angles(
-            own, found.differential, found.angles, last
+            own, found.angular.differential, found.angles, last
         )
     warn_if_cut_short(rests, ok, "J_max", given, tol)
 
@@ -298,7 +312,7 @@ def inelastic(
     angles: ArrayLike | None = None,
     *,
     initial: Sequence[int] | ArrayLike | None = None,
-    J_max: int | None = None,
+    J_max: float | None = None,
     method: str | Method | None = None,
     tol: float | None = 1e-9,
     grid: Grid | int | None = None,
@@ -308,11 +322,15 @@ def inelastic(
 
         σ(j → j′) = π·Σ (2J + 1)·|δ - S|²/((2j + 1)·k_j²).
 
+    If the rotor has a `spin_orbit` term, J is a half-integer, and the average over the spin of the
+    beam divides this by 2.
+
     Args:
         energy: The total energy, on the zero of the levels, of any shape.
         angles: Centre-of-mass angles in radians, for `differential`.
-        initial: The j to start from, by default all. `[0]` needs only one parity, and far fewer J
-            if the excited levels have a long-ranged diagonal, as a quadrupole moment gives them.
+        initial: The j to start from, by default all. `[0]` needs far fewer J if the excited levels
+            have a long-ranged diagonal, as a quadrupole moment gives them. For a particle without
+            spin it also needs only one parity.
         J_max: The last J. By default, enough for the sum to be within `tol` of the total. A
             warning says if further J would change any cross section by more than about 0.1%.
 
@@ -333,7 +351,7 @@ def inelastic(
         what = f"The cross sections at {np.size(energy)} energies and {theta.size} angles"
         require_memory(2 * np.size(energy) * theta.size * len(rotor.levels), what)
     wanted = _wanted(rotor, initial, theta is not None)._replace(last_given=J_max is not None)
-    solved, terms = _summed(rotor, wanted, options, energy, J_max)
+    solved, terms = _summed(rotor, wanted, options, energy, _given_total(rotor, J_max))
     answer, domain, flat, totals = solved
     assert (channels := domain.channels) is not None
     check_phases(domain, flat)
@@ -348,10 +366,12 @@ def inelastic(
         channels.coulomb,
         flat_angles,
     )
-    sections, reaction, differential = results.sections, results.reaction, None
+    sections, reaction, angular = results.sections, results.reaction, (None, None)
     assert reaction is not None
-    if theta is not None and (values := results.differential) is not None:
-        differential = answer.shown(values.reshape(*values.shape[:2], *theta.shape))
+    if theta is not None:
+        angular = jax.tree.map(
+            lambda x: answer.shown(x.reshape(*x.shape[:2], *theta.shape)), results.angular
+        )
     if domain.concrete:
         results = results._replace(reaction=reaction if domain.absorbing else None)
         _check_sum(answer, terms, wanted, area, results, J_max is not None, options.tol)
@@ -359,10 +379,11 @@ def inelastic(
     return Inelastic(
         answer.shown(sections),
         answer.shown(reaction),
-        differential,
+        angular[0],
+        angular[1],
         blocks.reshape(*answer.shape, len(totals), len(wanted.series), *blocks.shape[2:]),
         tuple(totals.tolist()),
-        tuple(rotor.levels),
+        rotor._states,
         wanted.series,
         **answer.common(xp.maximum(*answer.errors)),
     )

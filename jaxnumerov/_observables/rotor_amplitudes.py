@@ -1,13 +1,21 @@
 """Angular distributions of a rotor. With the beam along z, and σ_l the Coulomb phases,
 
-    f(j m → j′ m′) = f_Coulomb·δ + √(π/(k·k′))·Σ i^(l-l′-1)·√(2l + 1)·exp(i·σ_l + i·σ_l′)·(S - δ)
-                     ·⟨j m, l 0|J m⟩·⟨j′ m′, l′ m-m′|J m⟩·Y(l′, m - m′)(θ, 0),
+    f(j m, ν → j′ m′, ν′) = f_Coulomb·δ + √(π/(k·k′))·Σ i^(l-l′-1)·√(2l + 1)·exp(i·σ_l + i·σ_l′)
+                            ·(S - δ)·C(j m, l 0, ν)·C(j′ m′, l′ μ, ν′)·Y(l′, μ)(θ, 0),
 
-summed over J, l and l′. Then dσ/dΩ = (k′/k)·Σ|f|²/(2j + 1).
+summed over J and the channels, with μ = m + ν - m′ - ν′. The particle has the spin s, its
+projection ν, and the angular momentum p = l ± s, so that
+
+    C(j m, l μ, ν) = ⟨l μ, s ν|p μ+ν⟩·⟨j m, p μ+ν|J m+μ+ν⟩.
+
+Then dσ/dΩ = (k′/k)·Σ|f|²/((2j + 1)(2s + 1)). For s = ½ the analysing power, along k × k′, is
+Σ 2·Im[f(ν = ½)·f(ν = -½)*]/Σ|f|².
 """
 
+from collections.abc import Callable
 from functools import cache
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,7 +45,44 @@ def harmonics(last: int, widest: int, angles: Array) -> Array:
     return scan(step, (0 * seeds, 0 * seeds), (rising, falling, 1.0 * (l == mu)))[1]
 
 
-def differential_from(
+class Angular(NamedTuple):
+    """(energies, final, angles) each. Only a particle with spin has an analysing power."""
+
+    differential: Array
+    analyzing_power: Array | None
+
+
+def _projections(spin: float) -> list[float]:
+    return np.arange(-spin, spin + 1).tolist()
+
+
+def _couplings(blocks: Basis) -> Callable[[int, float, int, float], np.ndarray]:
+    """The function that gives the coefficients C of one level, and 0 for the other channels."""
+    particle = blocks.l + blocks.alignment
+
+    @cache
+    def to_total(index: int, projection: float) -> np.ndarray:
+        own = np.nonzero(blocks.level == index)
+        total = blocks.total[own[0]] + blocks.particle
+        return clebsch_gordan(int(blocks.spins[index]), particle[own], total, projection)
+
+    @cache
+    def to_particle(projection: float) -> np.ndarray:
+        # The exchange of l and s gives the sign.
+        sign = np.where(blocks.alignment < 0, -1, 1)[..., None]
+        return sign * clebsch_gordan(blocks.particle, blocks.l, particle, projection)
+
+    def couplings(index: int, m: float, mu: int, spin: float) -> np.ndarray:
+        found, column = np.zeros(blocks.l.shape), int(m + blocks.spins[index])
+        found[blocks.level == index] = to_total(index, m + mu + spin)[:, column]
+        if not blocks.particle:
+            return found
+        return found * to_particle(mu + spin)[..., int(spin + blocks.particle)]
+
+    return couplings
+
+
+def at_angles(
     initial: int,
     blocks: Basis,
     columns: np.ndarray,
@@ -45,50 +90,47 @@ def differential_from(
     k: Array,
     eta: Array | None,
     angles: Array,
-) -> Array:
-    """(energies, final, angles) from these `columns` of S - δ, and k and η by level."""
-    total, level, l, spins = blocks
-    j, last = int(spins[initial]), int(l.max())
+) -> Angular:
+    """From these `columns` of S - δ, and k and η by level."""
+    level, l, spins = blocks.level, blocks.l, blocks.spins
+    j, last, beam = int(spins[initial]), int(l.max()), _projections(blocks.particle)
     phase = 1j ** (l % 4) + xp.zeros_like(k[:, :1, None])
     turn = (
         xp.ones_like(phase) if eta is None else xp.exp(1j * coulomb_phases(last, eta))[:, level, l]
     )
-    waves, results = harmonics(last, j + int(spins.max()), angles), []
+    waves, couplings = (
+        harmonics(last, j + int(spins.max()) + len(beam) - 1, angles),
+        _couplings(blocks),
+    )
 
     @cache
-    def coefficients(index: int, projection: int) -> np.ndarray:
-        own = np.nonzero(level == index)
-        return clebsch_gordan(int(spins[index]), l[own], total[own[0]], projection)
+    def leaving(m: int, spin: float) -> Array:
+        """What leaves in each channel, if the rotor and the particle start with these."""
+        incoming = np.sqrt(2 * l + 1) * couplings(initial, m, 0, spin) * phase * turn
+        return (t_matrix @ incoming[..., columns, None])[..., 0] * turn / phase
 
-    def couplings(index: int, m: int, mu: int) -> np.ndarray:
-        """⟨j m, l μ|J m+μ⟩ for the channels of one level, and 0 for the others."""
-        found = np.zeros(l.shape)
-        found[level == index] = coefficients(index, m + mu)[:, m + spins[index]]
-        return found
+    def amplitude(m: int, spin: float, final: int, other: float, other_spin: float) -> Array:
+        """f·√(k′/k) for (j m, ν) → (j′ m′, ν′)."""
+        own, mu = np.nonzero(level == final), int(m + spin - other - other_spin)
+        factors = couplings(final, other, mu, other_spin)[own] * (-1.0) ** min(mu, 0)
+        shapes = waves[l[own], abs(mu)] * factors[:, None]
+        f = leaving(m, spin)[:, own[0], own[1]] @ shapes * (-1j * np.pi**0.5) / k[:, initial, None]
+        if eta is not None and (final, other, other_spin) == (initial, m, spin):
+            f = f + rutherford_amplitude(eta[:, initial], k[:, initial], angles)
+        return f
 
-    # For each m: what leaves in each channel. Reflection in a plane gives -m the cross section of
-    # m.
-    incoming = [np.sqrt(2 * l + 1) * couplings(initial, m, 0) * phase * turn for m in range(j + 1)]
-    leaving = [(t_matrix @ x[..., columns, None])[..., 0] * turn / phase for x in incoming]
-    for final, spin in enumerate(spins.tolist()):
-        own, squares = np.nonzero(level == final), 0.0
-        for m, amplitudes in enumerate(leaving):
-            for other in range(-spin, spin + 1):
-                mu = m - other
-                shapes = (
-                    waves[l[own], abs(mu)]
-                    * (couplings(final, other, mu)[own] * (-1.0) ** min(mu, 0))[:, None]
-                )
-                f = (
-                    amplitudes[:, own[0], own[1]]
-                    @ shapes
-                    * (-1j * np.pi**0.5)
-                    / k[:, initial, None]
-                )
-                if eta is not None and final == initial and not mu:
-                    f = f + rutherford_amplitude(eta[:, initial], k[:, initial], angles)
-                squares = squares + (1 + (m > 0)) * square_modulus(f)
+    sections, powers = [], []
+    for final, final_j in enumerate(spins.tolist()):
+        squares, asymmetry = 0.0, 0.0
+        # Reflection in the plane of scattering makes -m contribute as m does.
+        for m, other, other_spin in product(range(j + 1), _projections(final_j), beam):
+            f = [amplitude(m, spin, final, other, other_spin) for spin in beam]
+            squares = squares + (1 + (m > 0)) * sum(map(square_modulus, f))
+            if blocks.particle:
+                asymmetry = asymmetry + (1 + (m > 0)) * 2 * (f[1] * f[0].conj()).imag
+        if blocks.particle:
+            powers.append(asymmetry / xp.where(squares == 0, 1, squares))
         if eta is not None and final == initial:
             squares = xp.where((angles == 0) & (eta[:, initial, None] != 0), np.inf, squares)
-        results.append(squares / (2 * j + 1))
-    return xp.stack(results, axis=1)
+        sections.append(squares / ((2 * j + 1) * len(beam)))
+    return Angular(xp.stack(sections, axis=1), xp.stack(powers, axis=1) if powers else None)

@@ -60,13 +60,13 @@ class Solved(NamedTuple):
 
 
 def _posed(rotor: Rotor, wanted: Wanted, totals: ArrayLike) -> Domain:
-    basis = Basis.of(rotor.levels, totals, wanted.series)
+    basis = Basis.of(rotor._states, totals, wanted.series)
     return coupled_domain(Rotor._system(rotor, basis, len(wanted.series)))
 
 
 def _sizes(rotor: Rotor, wanted: Wanted, last: int) -> tuple[int, ...]:
     """The most channels that a block of each series has."""
-    return tuple((Basis.of(rotor.levels, last, wanted.series).level >= 0).sum(1).tolist())
+    return tuple((Basis.of(rotor._states, last, wanted.series).level >= 0).sum(1).tolist())
 
 
 def _plain(domain: Domain) -> Domain:
@@ -85,7 +85,7 @@ def last_total(rotor: Rotor, wanted: Wanted, options: Options, energy: ArrayLike
             "Under jit or vmap the last J cannot be chosen. Pass J_max=, or the grid of an earlier "
             "result of inelastic, which remembers it."
         )
-    tol, level = options.tol or 1e-9, Basis.of(rotor.levels, 4 * widest, wanted.series).level
+    tol, level = options.tol or 1e-9, Basis.of(rotor._states, 4 * widest, wanted.series).level
     plain = boundaries.for_waves(_plain(domain), options._replace(grid=None, tol=tol), known)
     assert (channels := plain.channels) is not None
     known = known[np.isfinite(known)]
@@ -115,7 +115,7 @@ def last_total(rotor: Rotor, wanted: Wanted, options: Options, energy: ArrayLike
 
 def most_total(rotor: Rotor, wanted: Wanted) -> int:
     widest = max(rotor.levels)
-    basis = Basis.of(rotor.levels, widest, wanted.series)
+    basis = Basis.of(rotor._states, widest, wanted.series)
     return min(MAX_L - widest, _MOST // (basis.l.size * basis.l.shape[1]))
 
 
@@ -206,7 +206,7 @@ def solve_totals(rotor: Rotor, wanted: Wanted, options: Options, energy: Any, la
             totals = _adapted(rotor, wanted, options, known, last).totals
     remembered, ended = _remembered(totals), ()
     if wanted.angular is not None and not wanted.last_given:
-        level = Basis.of(rotor.levels, last, wanted.series).level
+        level = Basis.of(rotor._states, last, wanted.series).level
         ended = tuple(map(tuple, (level == wanted.angular).tolist()))
     observable = Scattering(_sizes(rotor, wanted, last), remembered["_totals"], ended)
     blocks = solve_blocks(_posed(rotor, wanted, totals), options, energy, observable, remembered)

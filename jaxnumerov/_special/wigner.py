@@ -1,4 +1,4 @@
-"""Clebsch–Gordan coefficients for whole angular momenta, and the elements of P_λ that they make.
+"""Clebsch–Gordan coefficients, and the elements of P_λ that they make.
 
 For fixed j, l, J and M, the coefficients c_m = ⟨j m, l M-m|J M⟩ are an eigenvector of J², so
 
@@ -23,8 +23,11 @@ def _from_first(own: np.ndarray, steps: np.ndarray, valid: np.ndarray) -> np.nda
     return np.array(c[2:])
 
 
-def clebsch_gordan(j: int, l: np.ndarray, total: np.ndarray, projection: int) -> np.ndarray:
-    """(…, 2j + 1) the coefficients ⟨j m, l M-m|J M⟩ for m from -j to j, where M is `projection`."""
+def clebsch_gordan(j: float, l: np.ndarray, total: np.ndarray, projection: float) -> np.ndarray:
+    """(…, 2j + 1) the coefficients ⟨j m, l M-m|J M⟩ for m from -j to j, where M is `projection`.
+
+    Each angular momentum may be whole or half-integer.
+    """
     shape = np.broadcast_shapes(np.shape(l), np.shape(total))
     l, total = (np.broadcast_to(x, shape).ravel() * 1.0 for x in (l, total))
     m = np.arange(-j, j + 1.0)[:, None]
@@ -51,17 +54,31 @@ def _legendre(order: int, j: int, other: int) -> np.ndarray:
 
 
 def percival_seaton(
-    orders: list[int], spins: np.ndarray, l: np.ndarray, totals: np.ndarray
+    orders: list[int],
+    spins: np.ndarray,
+    l: np.ndarray,
+    totals: np.ndarray,
+    alignment: np.ndarray | None = None,
 ) -> np.ndarray:
     """(orders, blocks, N, N) the elements ⟨j l J|P_λ(cos θ)|j′ l′ J⟩, with no factors i^l.
 
     The channels have the (N,) `spins` j and the (blocks, N) `l`, and the blocks their `totals` J.
     Along the line between the two bodies, P_λ keeps the projection m of j.
+
+    A particle with spin ½ has the angular momentum l + `alignment`, which is l ± ½, and that is
+    what couples to j. Its projection on the line is +½ or -½, with the amplitudes ±1/√2 and 1/√2.
+    Parity makes the two contribute alike, so the first serves for both.
     """
     result = np.zeros((len(orders), *l.shape, len(spins)))
     places = {j: np.flatnonzero(spins == j) for j in np.unique(spins).tolist()}
+    particle, along, signs = l, 0.0, np.ones(l.shape)
+    if alignment is not None:
+        particle, along, signs = l + alignment, 0.5, np.sign(alignment)
     frames = {
-        j: (-1) ** j * clebsch_gordan(j, totals[:, None], l[:, own], 0) for j, own in places.items()
+        j: (-1) ** j
+        * signs[:, own, None]
+        * clebsch_gordan(j, totals[:, None], particle[:, own], -along)
+        for j, own in places.items()
     }
     for matrix, order in zip(result, orders, strict=True):
         for j, other in ((a, b) for a in places for b in places if abs(a - b) <= order <= a + b):
