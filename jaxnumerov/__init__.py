@@ -32,7 +32,7 @@ from ._observables.transmission import Transmission, transmission
 from ._plan.grid import Grid
 
 if _typing.TYPE_CHECKING:
-    from . import analysis, plot, units
+    from . import analysis, nuclear, plot, units
 
 __version__ = "0.1.0"
 
@@ -67,6 +67,7 @@ __all__ = [
     "fit",
     "inelastic",
     "integrate",
+    "nuclear",
     "phase_shifts",
     "plot",
     "poles",
@@ -82,7 +83,7 @@ __all__ = [
 
 def __getattr__(name: str) -> _typing.Any:
     # These are slow to import, and most runs need none of them.
-    if name in ("analysis", "plot", "units"):
+    if name in ("analysis", "nuclear", "plot", "units"):
         return _importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

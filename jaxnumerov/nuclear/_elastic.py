@@ -1,0 +1,163 @@
+"""Cross sections of an optical model, from two nuclei and a laboratory energy."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from .. import Elastic, Grid, Radial
+from .. import elastic as solve_elastic
+from ._kinematics import kinematics
+from ._koning_delaroche import KoningDelaroche
+from ._nucleus import Nucleus, NucleusLike, as_nucleus
+from ._values import in_numpy, known, namespace, real
+
+Model: TypeAlias = Callable[[Nucleus, Nucleus, Any], tuple[Any, Any]]
+
+#: The millibarns in a fm².
+_MB = 10.0
+#: The energy in MeV at which the model is taken for an element that has no valid one.
+_HARMLESS = 10.0
+
+
+class CrossSections(Elastic):
+    """The result of `nuclear.elastic`: an `Elastic` whose cross sections are in mb and mb/sr.
+
+    `differential`, `rutherford` and `analyzing_power` have the shape `lab_energy.shape +
+    angles.shape`, in the centre-of-mass frame. `reaction`, `shape_elastic` and their sum `total`
+    have the shape of the energy. For a charged projectile, the last two are infinite.
+
+    `transmission` holds the transmission coefficients 1 - |S|². Like `s_matrix`, it has a last axis
+    over l, and with spin one more, for j = l + ½ and j = l - ½. At l = 0 both entries are those of
+    j = ½. Their error is absolute, so one below `error` has no correct digit. Several energies
+    share the longest axis over l, on which the waves that an energy does not need have S = 1.
+
+    `error`, `status` and `ok` are those of each energy. `grid` is one `Grid` for one energy, and a
+    tuple of them if each of several energies chose its own.
+
+    >>> result = jn.nuclear.elastic("n", "56Fe", 5.0)
+    >>> print(f"{result.transmission[0, 0]:.4f} {result.reaction:.1f}")
+    0.9999 9999.9
+    """
+
+    shape_elastic: Float[jax.Array, "..."]
+    transmission: Float[jax.Array, "..."]
+
+
+def _in_millibarns(result: Elastic) -> dict[str, Any]:
+    """The fields of `CrossSections` that are arrays."""
+    sections = ("differential", "rutherford", "reaction", "total")
+    others = ("analyzing_power", "s_matrix", "error", "status")
+    fields = in_numpy({name: getattr(result, name) for name in sections + others})
+    fields |= {name: _MB * fields[name] for name in sections}
+    s_matrix = fields["s_matrix"]
+    return fields | {
+        "shape_elastic": fields["total"] - fields["reaction"],
+        "transmission": 1 - (s_matrix.real**2 + s_matrix.imag**2),
+    }
+
+
+def _stacked(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    """The fields of several energies, with waves that do not scatter added to the shorter ones."""
+    xp, waves = namespace(rows), max(len(row["s_matrix"]) for row in rows)
+
+    def padded(row: dict[str, Any], name: str) -> Any:
+        if (free := {"s_matrix": 1, "transmission": 0}.get(name)) is None:
+            return row[name]
+        shape = (waves - len(row[name]), *row[name].shape[1:])
+        added = xp.where(row["status"] == 0, np.full(shape, free), np.nan)
+        return xp.concatenate([row[name], added])
+
+    return {name: xp.stack([padded(row, name) for row in rows]) for name in rows[0]}
+
+
+def elastic(
+    projectile: NucleusLike,
+    target: NucleusLike,
+    lab_energy: ArrayLike,
+    angles: ArrayLike = (),
+    *,
+    model: Model | None = None,
+    relativistic: bool = False,
+    l_max: int | None = None,
+    method: Any = "pl4",
+    tol: float | None = 1e-9,
+    grid: Grid | tuple[Grid, ...] | int | None = None,
+    throw: bool = True,
+) -> CrossSections:
+    """Cross sections in mb, analysing powers and transmission coefficients of an optical model.
+
+    Args:
+        projectile: A name such as "n" or "p", a pair (A, Z), or a `Nucleus`.
+        target: The same, such as "208Pb". It is at rest, and its spin is ignored.
+        lab_energy: The projectile's kinetic energy in MeV, of any shape.
+        angles: Centre-of-mass angles in radians, of any shape. Leave them out if you want only the
+            integrated cross sections and the transmission coefficients.
+        model: By default `KoningDelaroche()`. It may be any function of two `Nucleus` and one
+            laboratory energy that returns the pair (central, spin_orbit), in MeV and fm. The first
+            must include the Coulomb term. The second is the factor of l·s, or None for no spin.
+        relativistic: Whether the kinematics are relativistic, as `kinematics` describes.
+        l_max: The last partial wave. By default, enough for `tol`.
+        method: The method of integration, as in `jaxnumerov.elastic`.
+        tol: The absolute error allowed in each element of S.
+        grid: That of an earlier result. A single `Grid` is used for all the energies, and under
+            `jit` they are then compiled as one batch. Otherwise each is a problem of its own.
+        throw: Whether a failure raises a `SolveError`. If not, that energy's results are NaN.
+
+    Identical nuclei are treated as distinguishable, and there is no compound-elastic scattering.
+
+    >>> result = jn.nuclear.elastic("n", "208Pb", 14.0, np.radians([20, 60]))
+    >>> print(f"{result.total:.1f} mb, {result.differential[0]:.1f} mb/sr")
+    9999.9 mb, 999.9 mb/sr
+    """
+    pair, lab = (as_nucleus(projectile), as_nucleus(target)), real(lab_energy, "lab_energy")
+    optical = KoningDelaroche() if model is None else model
+    if not callable(optical) or isinstance(optical, type):
+        raise TypeError(
+            "model must be an instance, such as KoningDelaroche(), or a function of the "
+            f"projectile, the target and the laboratory energy, not {model!r}."
+        )
+
+    def solved(energy: Any, grid: Any) -> tuple[dict[str, Any], Any]:
+        # An invalid energy goes to the solver as it is, which fails that element with the cause.
+        valid, where = (energy > 0) & (energy < np.inf), namespace(energy, pair).where
+        safe = namespace(energy).where(valid, energy, _HARMLESS)[()]
+        motion, terms = kinematics(*pair, safe, relativistic=relativistic), optical(*pair, safe)
+        if not (isinstance(terms, tuple) and len(terms) == 2):
+            raise TypeError("model must return (central, spin_orbit), with None for no spin.")
+        result = solve_elastic(
+            Radial(terms[0], kinetic=motion.kinetic),
+            where(valid, motion.energy, energy),
+            angles,
+            spin_orbit=terms[1],
+            l_max=l_max,
+            method=method,
+            tol=tol,
+            grid=grid,
+            throw=throw,
+        )
+        return _in_millibarns(result), result.grid
+
+    if lab.ndim == 0 and not isinstance(grid, tuple):
+        fields, grid = solved(lab, grid)
+        return CrossSections(**jax.device_put(fields), grid=grid)
+
+    # The potential depends on the energy, so no two energies share a problem.
+    flat = lab.reshape(-1) if lab.size else np.array([_HARMLESS])
+    grids = grid if isinstance(grid, tuple) else (grid,) * len(flat)
+    if len(grids) != len(flat):
+        raise ValueError(
+            f"grid has {len(grids)} grids, but there are {len(flat)} energies. Pass one for each, "
+            "or a single one for all."
+        )
+    # An operation on a constant gives a tracer only while JAX is recording a program.
+    compiling = known(jax.lax.neg(np.float32(0))) is None
+    if not isinstance(grid, tuple) and (known(lab) is None or (compiling and grid is not None)):
+        fields, grid = jax.vmap(lambda energy: solved(energy, grids[0]))(flat)
+    else:
+        rows, chosen = zip(*map(solved, flat, grids), strict=True)
+        fields, grid = _stacked([*rows]), grid if isinstance(grid, Grid) else chosen
+    fields = {name: x[: lab.size].reshape(lab.shape + x.shape[1:]) for name, x in fields.items()}
+    return CrossSections(**jax.device_put(fields), grid=grid)

@@ -1,0 +1,75 @@
+"""From a laboratory energy to the constants of the radial equation."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import ArrayLike
+
+from .. import units
+from ._nucleus import NucleusLike, as_nucleus
+from ._values import in_numpy, real
+
+_NUCLEAR = {"length": "fm", "energy": "MeV"}
+
+
+class Kinematics(eqx.Module):
+    """The result of `kinematics`: what a `Radial` or a `Rotor` and its solver need, in MeV and fm.
+
+    `energy` is the centre-of-mass energy ħ²k²/2μ, which has the shape of the laboratory energy.
+    `kinetic` is ħ²/2μ in MeV·fm², which has that shape too if it is relativistic. `coulomb` is
+    z·Z·e² in MeV·fm.
+
+    >>> pair = jn.nuclear.kinematics("p", "208Pb", 30.0)
+    >>> print(f"{pair.wavenumber:.4f} {pair.sommerfeld:.4f}")
+    1.1966 2.3662
+    """
+
+    energy: Any
+    kinetic: Any
+    coulomb: Any
+
+    @property
+    def wavenumber(self) -> Any:
+        """k in the centre-of-mass frame, in fm⁻¹."""
+        return (self.energy / self.kinetic) ** 0.5
+
+    @property
+    def sommerfeld(self) -> Any:
+        """Sommerfeld's parameter η."""
+        return self.coulomb / (2 * self.kinetic * self.wavenumber)
+
+
+def kinematics(
+    projectile: NucleusLike,
+    target: NucleusLike,
+    lab_energy: ArrayLike,
+    *,
+    relativistic: bool = False,
+) -> Kinematics:
+    """The centre-of-mass energy and the constants of a collision with a target at rest.
+
+    Args:
+        projectile: A name such as "p" or "16O", a pair (A, Z), or a `Nucleus`. Its mass is m.
+        target: The same. Its mass is M.
+        lab_energy: The projectile's kinetic energy T in MeV, of any shape.
+        relativistic: Whether to use the exact momentum, (ħk)² = M²·T·(T + 2m)/((m + M)² + 2M·T),
+            and the reduced mass μ = (ħk)²·W/(W² - m²), where W = m + T·M/(m + M) and c = 1. That
+            is the prescription of jitr, which ascribes it to Ingemarsson (1974). `energy` is then
+            still ħ²k²/2μ, as the Schrödinger equation needs it, which is somewhat below the kinetic
+            energy of the two bodies.
+
+    >>> pair = jn.nuclear.kinematics("alpha", "12C", 100.0)
+    >>> print(f"{pair.energy:.3f} {pair.kinetic:.4f} {pair.coulomb:.4f}")
+    74.988 6.9654 17.2796
+    """
+    first, second = as_nucleus(projectile), as_nucleus(target)
+    masses, lab = in_numpy((first.mass, second.mass)), real(lab_energy, "lab_energy")
+    energy = units.center_of_mass_energy(lab, *masses)
+    kinetic = units.kinetic(units.reduced_mass(*masses), **_NUCLEAR)
+    if relativistic:
+        m, M = (units.convert(mass, "u", "MeV") for mass in masses)
+        # The ratios of k² and of ħ²k²/2μ to their classical values, which are regular at rest.
+        faster = (1 + lab / (2 * m)) / (1 + 2 * energy / (m + M))
+        lower = (1 + energy / (2 * m)) / (1 + energy / m)
+        energy, kinetic = energy * lower, kinetic * lower / faster
+    return Kinematics(energy, kinetic, units.coulomb(first.Z, second.Z, **_NUCLEAR))
