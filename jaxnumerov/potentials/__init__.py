@@ -17,6 +17,7 @@ from ._analytic import (
     Yukawa,
 )
 from ._base import Potential
+from ._legendre import legendre_terms
 from ._tabulated import Tabulated
 
 __all__ = [
@@ -33,4 +34,5 @@ __all__ = [
     "WoodsSaxonSurface",
     "WoodsSaxonVolume",
     "Yukawa",
+    "legendre_terms",
 ]

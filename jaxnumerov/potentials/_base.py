@@ -1,4 +1,4 @@
-"""The base class of potentials, and their sum."""
+"""The base class of potentials, with their sums and multiples."""
 
 import abc
 import operator
@@ -6,8 +6,10 @@ from functools import reduce
 from typing import Any
 
 import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike
 
-from .._core.arrays import Array, Value, in_jax, require_x64
+from .._core.arrays import Array, Value, as_float, in_jax, peek, require_x64, xp
 from .._core.control import like_numpy
 from .._equation import PotentialFunction, as_pytree
 from .._equation.functions import jump_sizes
@@ -18,6 +20,10 @@ class Potential(eqx.Module):
 
     Override the properties `breakpoints` and `coulomb` if the potential has any.
 
+    A potential can be added to or subtracted from any function of r. It can be negated, and
+    multiplied or divided by a number, which may be complex or traced. The result is a potential
+    with the breakpoints of its parts, and with their `coulomb` combined in the same way.
+
     >>> class Exponential(jn.potentials.Potential):
     ...     strength: float
     ...     def __call__(self, r):
@@ -25,7 +31,12 @@ class Potential(eqx.Module):
     >>> total = Exponential(-3.0) + jn.potentials.ChargedSphere(2.0, 1.5)
     >>> total.coulomb, total.breakpoints
     (2.0, (1.5,))
+    >>> (-0.5 * total).coulomb
+    -1.0
     """
+
+    #: NumPy's numbers and arrays then leave a product with a potential to its own operators.
+    __array_ufunc__ = None
 
     @abc.abstractmethod
     def __call__(self, r: Array) -> Array:
@@ -58,6 +69,61 @@ class Potential(eqx.Module):
             return self
         return Sum((*_terms(other), *_terms(self))) if callable(other) else NotImplemented
 
+    def __sub__(self, other: PotentialFunction) -> "Potential":
+        return self + _multiple(other, -1.0) if callable(other) else NotImplemented
+
+    def __rsub__(self, other: Any) -> "Potential":
+        return (-self).__radd__(other)
+
+    def __neg__(self) -> "Potential":
+        return _multiple(self, -1.0)
+
+    def __mul__(self, factor: ArrayLike) -> "Potential":
+        return _multiple(self, factor)
+
+    def __rmul__(self, factor: ArrayLike) -> "Potential":
+        return _multiple(self, factor)
+
+    def __truediv__(self, divisor: ArrayLike) -> "Potential":
+        if peek(number := _number(divisor)) == 0:
+            raise ZeroDivisionError("A potential cannot be divided by 0.")
+        return _multiple(self, 1 / number)
+
+
+class Multiple(Potential):
+    factor: Array
+    potential: PotentialFunction
+
+    @like_numpy
+    def __call__(self, r: Array) -> Array:
+        values = self.potential(r)
+        if in_jax(values, self.factor):
+            require_x64()
+        # A factor of 0 switches a potential off, even where that is infinite.
+        return self.factor * xp.where((self.factor == 0) & xp.isinf(values), 0.0, values)
+
+    @property
+    def breakpoints(self) -> tuple[Value, ...]:
+        return tuple(getattr(self.potential, "breakpoints", ()))
+
+    def _jump_sizes(self) -> tuple[Value | None, ...]:
+        return tuple(
+            size if size is None or _is_kink(size) else self.factor * size
+            for size in jump_sizes(self.potential)
+        )
+
+    @property
+    def _built_in(self) -> bool:
+        return getattr(self.potential, "_built_in", False)
+
+    @property
+    def coulomb(self) -> Value:
+        own = getattr(self.potential, "coulomb", 0.0)
+        if not in_jax(own) and own == 0:
+            return 0.0
+        charge = self.factor * own
+        return charge.item() if isinstance(charge, np.generic) else charge
+
 
 class Sum(Potential):
     terms: tuple[PotentialFunction, ...]
@@ -77,10 +143,7 @@ class Sum(Potential):
 
     def _by_jumps(self) -> list[PotentialFunction]:
         # Of two breakpoints that coincide the grid follows the first, which should be a jump.
-        return sorted(
-            self.terms,
-            key=lambda term: all(isinstance(x, float) and x == 0 for x in jump_sizes(term)),
-        )
+        return sorted(self.terms, key=lambda term: all(map(_is_kink, jump_sizes(term))))
 
     def _jump_sizes(self) -> tuple[Value | None, ...]:
         return tuple(size for term in self._by_jumps() for size in jump_sizes(term))
@@ -96,3 +159,24 @@ class Sum(Potential):
 
 def _terms(potential: PotentialFunction) -> tuple[PotentialFunction, ...]:
     return potential.terms if isinstance(potential, Sum) else (as_pytree(potential, "A term"),)
+
+
+def _is_kink(jump: Value | None) -> bool:
+    """Whether V is known to be continuous at a breakpoint."""
+    return isinstance(jump, float) and jump == 0
+
+
+def _number(value: ArrayLike) -> Array:
+    number = as_float(value, "The factor of a potential", allow_complex=True)
+    if number.ndim:
+        raise ValueError(
+            f"A potential can be scaled by one number, not by an array of shape {number.shape}. "
+            "Use jax.vmap to vary it, or a pair (matrix, potential) for coupled channels."
+        )
+    if (known := peek(number)) is not None and not np.isfinite(known):
+        raise ValueError(f"The factor of a potential must be finite, not {known}.")
+    return number if in_jax(number) else number[()]
+
+
+def _multiple(potential: PotentialFunction, factor: ArrayLike) -> Potential:
+    return Multiple(_number(factor), as_pytree(potential, "A term"))
