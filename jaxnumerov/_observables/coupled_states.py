@@ -6,43 +6,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float, Inexact
 
-from .._core.arrays import Array, as_float, fetched, to_numpy, xp
-from .._core.control import lenient, stop_gradient
+from .._core.arrays import to_numpy
+from .._core.control import lenient
 from .._core.derivatives import nan_where
 from .._core.sharding import gathered
 from .._equation import PotentialFunction
-from .._equation.functions import call
 from .._solutions.bound import States
 from .._solutions.channel_states import solve_states
 from .._solutions.curve import Values
-from .integrals import common_points, reached
+from .integrals import acted, common_points
+from .s_matrix import SMatrix
 from .states import BoundStates
-
-
-def _acted(f: PotentialFunction | None, r: Array, u: Array) -> Array:
-    """f·u, for the (states, N, points) values `u`."""
-    if f is None:
-        return u
-    if not callable(f):
-        raise TypeError(f"f must be a function of r, not {f!r}.")
-    values, size = (
-        as_float(
-            fetched(call(f, reached(r, stop_gradient(u).reshape(-1, len(r))))),
-            "f",
-            allow_complex=True,
-        ),
-        u.shape[1],
-    )
-    if values.shape in ((), r.shape):
-        return u * values
-    if values.shape == (len(r), size):
-        return u * values.T
-    if values.shape not in ((size, size), (len(r), size, size)):
-        raise ValueError(
-            f"f returned shape {values.shape}. For each radius it must give a number, one for "
-            f"each of the {size} channels, or a matrix."
-        )
-    return xp.einsum("pik,skp->sip", xp.broadcast_to(values, (len(r), size, size)), u)
 
 
 class CoupledStates(BoundStates):
@@ -74,16 +48,19 @@ class CoupledStates(BoundStates):
             return jnp.zeros(self.status.shape)
         r, weights, u = (states := self._states()).at_nodes()
         u = u.reshape(self.status.size, self._size, -1)
-        return self._shown((u * weights * _acted(f, r, u)).sum((1, 2)), states)
+        return self._shown((acted(f, r, u, self._size) * weights * u).sum((1, 2)), states)
 
     @lenient
     def matrix_elements(
         self, f: PotentialFunction | None = None, other: Any = None
     ) -> Inexact[jax.Array, "..."]:
         other = self if other is None else other
+        if isinstance(other, SMatrix):
+            return super().matrix_elements(f, other)
         if not isinstance(other, CoupledStates) or other._size != self._size:
             raise TypeError(
-                f"other must be the bound states of a Coupled problem with {self._size} channels."
+                f"other must be the bound states of a Coupled problem with {self._size} channels, "
+                "or a result of s_matrix."
             )
         if not self.status.size * other.status.size:
             return jnp.zeros(self.status.shape + other.status.shape)
@@ -91,10 +68,8 @@ class CoupledStates(BoundStates):
         theirs = mine if other is self else other._states()
         r, weights = mine.at_nodes()[:2] if other is self else common_points(mine, theirs)
         u, v = (x.at_nodes()[2] if other is self else x.at(r) for x in (mine, theirs))
-        v = _acted(f, r, v.reshape(other.status.size, self._size, -1)).reshape(
-            other.status.size, -1
-        )
-        integrals = v @ (u * weights).reshape(self.status.size, -1).T
+        u = acted(f, r, u.reshape(self.status.size, self._size, -1), self._size) * weights
+        integrals = v.reshape(other.status.size, -1) @ u.reshape(self.status.size, -1).T
         return self._shown(
             to_numpy(nan_where(~theirs.found, integrals)).T, mine, other.status.shape
         )

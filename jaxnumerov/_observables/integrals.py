@@ -1,14 +1,20 @@
 """Integrals ∫u·f·v dr over wavefunctions, by Gauss quadrature on their pieces."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from .._core.arrays import Array, in_jax, xp
+from .._core.arrays import Array, as_float, fetched, in_jax, to_numpy, xp
 from .._core.control import jit, stop_gradient
 from .._equation import PotentialFunction, evaluate
+from .._equation.functions import call
 from .._plan.panels import Panels
+from .._solutions import channel_waves
 from .._solutions.bound import States
 from .._solutions.curve import between_nodes, interpolate
 from .phase_shifts import PhaseShifts
+from .s_matrix import SMatrix
 
 #: A function is not asked about places where every state is below this fraction of its peak.
 _UNREACHED = 1e-30
@@ -65,19 +71,63 @@ def between_states(mine: States, theirs: States, f: PotentialFunction | None) ->
     return total
 
 
-def with_continuum(mine: States, waves: PhaseShifts, f: PotentialFunction | None) -> Array:
-    """The matrix of integrals with scattering states; NaN if those have too many radians."""
+def _against_waves(
+    mine: States, resolving: Callable[[Array], tuple[Array, Array]]
+) -> tuple[Array, Array, Array, Array]:
+    """Gauss points, their weights and the states there; and whether those resolve the waves.
+
+    `resolving` gives edges that do so, up to a radius.
+    """
     if mine.density is not None:
         raise TypeError(
             "Scattering states go with a Line only if it has no weight and no singular end."
         )
     r, _, u = mine.at_nodes()
     extent = reached(r, stop_gradient(u)).max()
-    edges, enough = waves._resolving(extent)
+    edges, enough = resolving(extent)
     edges = xp.sort(xp.minimum(xp.concatenate([mine.panels.edges, edges]), stop_gradient(extent)))
     edges = edges if in_jax(edges) else np.unique(edges)
     panels = Panels(edges[:-1], xp.diff(edges), xp.ones_like(edges[1:]))
-    r, weights = panels.r.ravel(), panels.weights.ravel()
-    u = interpolate(mine.panels, mine.values, r)
+    r = panels.r.ravel()
+    return r, panels.weights.ravel(), interpolate(mine.panels, mine.values, r), enough
+
+
+def with_continuum(mine: States, waves: PhaseShifts, f: PotentialFunction | None) -> Array:
+    """The matrix of integrals with scattering states; NaN if those have too many radians."""
+    r, weights, u, enough = _against_waves(mine, waves._resolving)
     weights = weights if f is None else weighted(f, r, weights, u)
     return xp.where(enough, (u * weights) @ waves._normalised(r).T, np.nan)
+
+
+def acted(f: PotentialFunction | None, r: Array, u: Array, rows: int) -> Array:
+    """(states, rows, points) u·f, for the (states, channels, points) values `u`."""
+    size, values = u.shape[1], np.ones(())
+    if f is not None:
+        if not callable(f):
+            raise TypeError(f"f must be a function of r, not {f!r}.")
+        points = reached(r, stop_gradient(u).reshape(-1, len(r)))
+        values = as_float(fetched(call(f, points)), "f", allow_complex=True)
+    if values.shape in ((), r.shape) and size == rows:
+        return u * values
+    if values.shape in ((rows,), (len(r), rows)) and size in (1, rows):
+        return u * values.reshape(-1, rows).T
+    if values.shape in ((size, rows), (len(r), size, rows)):
+        return xp.einsum("pik,sip->skp", xp.broadcast_to(values, (len(r), size, rows)), u)
+    if size == rows:
+        raise ValueError(
+            f"f returned shape {values.shape}. For each radius it must give a number, one for "
+            f"each of the {size} channels, or a matrix."
+        )
+    raise ValueError(
+        f"These states have {size} channel(s) and the others {rows}, so matrix_elements needs an f "
+        f"that gives the shape {(rows,) if size == 1 else (size, rows)} for each radius."
+    )
+
+
+def with_channel_waves(mine: States, waves: SMatrix, f: PotentialFunction | None) -> Array:
+    """(states, …, N) the integrals with the states that come in by each channel."""
+    kept, count = waves._continuum(), len(mine.found)
+    r, weights, u, enough = _against_waves(mine, partial(channel_waves.resolving, kept))
+    sources = acted(f, r, u.reshape(count, -1, len(r)), waves.open.shape[-1]) * weights
+    integrals, solved = channel_waves.projections(kept, r, sources)
+    return xp.moveaxis(to_numpy(waves._shown(integrals, enough & solved)), -1, 0)

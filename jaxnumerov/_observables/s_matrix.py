@@ -5,6 +5,7 @@ from math import prod
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Complex, Float
 
@@ -13,10 +14,11 @@ from .._boundaries.domain import Domain
 from .._boundaries.posing import coupled_domain
 from .._core.arrays import Array, as_float, on_host, peek, to_numpy, xp
 from .._core.control import lenient, stop_gradient
-from .._core.derivatives import FEW_PARAMETERS, real_size
+from .._core.derivatives import FEW_PARAMETERS, nan_where, real_size
 from .._core.linear import determinant_phase, diagonal
 from .._core.memory import require_memory
 from .._core.programs import as_one_kernel
+from .._core.sharding import gathered
 from .._driver import boundaries
 from .._driver.arguments import Options, above_argument, elements_of, traced_float
 from .._driver.channel_observable import coupled_options
@@ -28,6 +30,7 @@ from .._equation.coupled import Coupled, whole_numbers
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
 from .._propagators.base import Method
+from .._solutions.channel_waves import ChannelContinuum, remember, wavefunctions
 from .channel_scattering import Scattered, Scattering
 
 
@@ -46,6 +49,44 @@ class SMatrix(Result):
     open: Bool[jax.Array, "... N"]
     absorption: Float[jax.Array, "... N"]
     eigenphase_sum: Float[jax.Array, "..."]
+    _kept: ChannelContinuum
+
+    def _continuum(self) -> ChannelContinuum:
+        return to_numpy(gathered(self._kept)).sampled()
+
+    def _shown(self, x: Array, enough: Array) -> jax.Array:
+        """The (elements, …) `x`, with NaN for failed elements."""
+        ok = to_numpy(gathered(self.status)) == 0
+        return nan_where(~(ok & enough), x.reshape(ok.shape + x.shape[1:]))
+
+    @lenient
+    def wavefunction(self, r: ArrayLike) -> Complex[jax.Array, "..."]:
+        """The scattering states u(r), of shape `status.shape + (N,) + r.shape + (N,)`.
+
+        The axis before the radii is the channel i in which the wave comes in, and the last one is
+        the channel j of u. Far out, an open channel goes as
+
+            (i/2)·(H⁻·δ_ji - √(k_i/k_j)·S_ji·H⁺),
+
+        and a closed one decays. For one channel that is exp(iδ)·(F·cos δ + G·sin δ), which is the
+        form of `phase_shifts` for a complex potential. The state of a closed channel i is 0. Over
+        √(π·kinetic·k_i), the states are normalised in energy, as they are when this result is the
+        `other` of `matrix_elements` or `overlap`.
+
+        The states are solved for when this is called, with an absolute error of about `tol`. Those
+        of a failed element are NaN.
+
+        >>> free = jn.Coupled(lambda r: np.zeros((2, 2)), 5.0, l=[0, 0], thresholds=[0, 3])
+        >>> print(abs(jn.s_matrix(free, 4.0).wavefunction(np.pi / 4)).round(6))
+        [[1.       0.      ]
+         [0.       0.707107]]
+        """
+        x, size = self._points(r), self.open.shape[-1]
+        shape = (*self.status.shape, size, *x.shape, size)
+        if 0 in shape:
+            return jnp.zeros(shape, complex)
+        require_memory(4 * prod(shape), f"Wavefunctions of shape {shape}")
+        return self._shown(*wavefunctions(self._continuum(), x.reshape(-1))).reshape(shape)
 
 
 def solve_blocks(
@@ -80,15 +121,17 @@ def _added_orders(l: ArrayLike) -> Array:
     return known
 
 
-def _broadcast(answer: Answer[Scattered], blocks: tuple[int, ...]) -> tuple[Answer, np.ndarray]:
-    """With an element for each pair of an energy and a block; and the energy of each."""
+def _broadcast(
+    answer: Answer[Scattered], blocks: tuple[int, ...]
+) -> tuple[Answer, np.ndarray, np.ndarray]:
+    """With an element for each pair of an energy and a block; and the indices of those."""
     shapes = answer.shape, blocks
     rows, columns = np.broadcast_arrays(*(np.arange(prod(x)).reshape(x) for x in shapes))
     shape, rows, columns = rows.shape, rows.ravel(), columns.ravel()
     values = Scattered(*(x[:, 0] if not blocks else x[rows, columns] for x in answer.values))
     measured = answer.measured._replace(values=None)
     measured = measured.pick(rows) if blocks else measured
-    return answer._replace(measured=measured._replace(values=values), shape=shape), rows
+    return answer._replace(measured=measured._replace(values=values), shape=shape), rows, columns
 
 
 def _eigenphase_sum(matrix: Array, is_open: Array, ok: Array) -> Array:
@@ -133,7 +176,9 @@ def s_matrix(
     answer, domain, flat = solve_blocks(posed, options, energy, Scattering())
     check_phases(domain, flat)
     assert domain.channels is not None
-    answer, rows = _broadcast(answer, added.shape)
+    sound = answer.ok
+    answer, rows, columns = _broadcast(answer, added.shape)
+    kept = answer.kept(remember(domain, answer.grid, flat, sound, (rows, columns)))
     (matrix, absorption), flat = answer.values, xp.take(flat, rows) if added.ndim else flat
     if (whole := traced_float(l)) is not None:
         matrix, absorption = (doubted(x, whole_number(whole)) for x in (matrix, absorption))
@@ -144,5 +189,6 @@ def s_matrix(
         jax.device_put(is_open.reshape(answer.shape + is_open.shape[1:])),
         answer.shown(absorption),
         answer.shown(as_one_kernel(_eigenphase_sum, matrix, is_open, answer.ok)),
+        kept,
         **answer.common(xp.maximum(*answer.errors)),
     )

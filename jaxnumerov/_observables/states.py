@@ -11,8 +11,9 @@ from .._core.sharding import gathered
 from .._driver.results import Result
 from .._equation import PotentialFunction
 from .._solutions import bound as wavefunctions
-from .integrals import between_states, weighted, with_continuum
+from .integrals import between_states, weighted, with_channel_waves, with_continuum
 from .phase_shifts import PhaseShifts
+from .s_matrix import SMatrix
 
 #: The latest concrete wavefunctions are kept for the next integral, if they have so few values.
 #: Threads may share the list, since it is only ever copied or replaced whole.
@@ -88,7 +89,9 @@ class BoundStates(Result):
 
     @lenient
     def matrix_elements(
-        self, f: PotentialFunction | None = None, other: "BoundStates | PhaseShifts | None" = None
+        self,
+        f: PotentialFunction | None = None,
+        other: "BoundStates | PhaseShifts | SMatrix | None" = None,
     ) -> Inexact[jax.Array, "..."]:
         """∫ u·f·v dr for the states v of `other`, of shape `energy.shape + other.energy.shape`.
 
@@ -96,16 +99,26 @@ class BoundStates(Result):
         result of `phase_shifts`. Scattering states are normalised in energy, ⟨E|E′⟩ = δ(E - E′): v
         is their `wavefunction` over √(π·kinetic·k).
 
+        `other` may also be a result of `s_matrix`. The integrals are then complex, and have a last
+        axis for the channel in which v comes in, with that channel's k. Their square moduli are the
+        strengths for dissociation into each channel. If these states have one channel, `f` gives a
+        number for each of the N of v. If they have another number M, it gives an M × N matrix.
+
         >>> states = jn.bound_states(jn.Line(lambda x: x**2), [0, 1])
         >>> print(f"{states.matrix_elements(lambda x: x)[0, 1] ** 2:.7f}")
         0.5000000
         """
         other = self if other is None else other
-        if not isinstance(other, BoundStates | PhaseShifts):
+        if not isinstance(other, BoundStates | PhaseShifts | SMatrix):
             raise TypeError(
-                "other must be a result of bound_states or phase_shifts, not "
+                "other must be a result of bound_states, phase_shifts or s_matrix, not "
                 f"{type(other).__name__}."
             )
+        if isinstance(other, SMatrix):
+            if not self.status.size * other.status.size:
+                return jnp.zeros(self.status.shape + other.open.shape, complex)
+            mine = self._states()
+            return self._shown(with_channel_waves(mine, other, f), mine, other.open.shape)
         if not self.status.size * other.status.size:
             return jnp.zeros(self.status.shape + other.status.shape)
         mine = self._states()
@@ -117,7 +130,7 @@ class BoundStates(Result):
         columns = nan_where(~found, integrals.T)
         return self._shown(to_numpy(columns).T, mine, other.status.shape)
 
-    def overlap(self, other: "BoundStates | PhaseShifts") -> Float[jax.Array, "..."]:
+    def overlap(self, other: "BoundStates | PhaseShifts | SMatrix") -> Inexact[jax.Array, "..."]:
         """∫ u·v dr, shaped as in `matrix_elements`. Its square is a Franck–Condon factor.
 
         >>> lower = jn.bound_states(jn.Line(lambda x: x**2), 0)

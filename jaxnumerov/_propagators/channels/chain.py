@@ -82,3 +82,11 @@ def traced_back(links: Array, ratios: Array, edge: Array, vector: Array) -> Arra
 
     rest = scan(back, sources[-1], (values[::-1], sources[-2::-1]))[1]
     return xp.concatenate([rest[::-1], sources[-1:]])
+
+
+def onward(links: Array, ratio: Array) -> tuple[Array, Array]:
+    """Y after some `links`, and the matrix F⁻¹ that takes a row u back across them."""
+    values, slopes = _carried(links, ratio)
+    size, unit = ratio.shape[-1], np.eye(ratio.shape[-1]) + xp.zeros_like(values)
+    both = solve(values, xp.concatenate([slopes, unit], axis=-1))
+    return both[..., :size], both[..., size:]

@@ -89,7 +89,12 @@ class System:
         length, used = (x.reshape(len(x), -1) for x in (sectors.length, sectors.used))
         return tables_of(series, length, used, self.kinetic)
 
-    def _groups(self, energies: int) -> Sectors:
+    def links(self, sectors: Sectors, energy: Array) -> Array:
+        """(sectors, blocks, energies, 2N, 2N) those of some `sectors`, by way of tables."""
+        return links_of(self._tables(sectors), energy)
+
+    def groups(self, energies: int) -> Sectors:
+        """The sectors, padded to fill groups that lie on a new first axis."""
         count, numbers = len(self.sectors.r), 4 * self.channels.l.size * self.channels.size
         size = -(-count // min(-(-count * numbers * max(energies, NODES) // _GROUP), count))
         total = size * -(-count // size)
@@ -101,7 +106,7 @@ class System:
 
     def tables(self) -> Tables:
         """Those of all sectors of one block, for a search that sweeps them again and again."""
-        groups, count = self._groups(1), len(self.sectors.r)
+        groups, count = self.groups(1), len(self.sectors.r)
         tables = scan(lambda _, group: (None, self._tables(group)), None, groups)[1]
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:])[:count], tables)
 
@@ -109,7 +114,7 @@ class System:
         """(blocks, energies, N, N) Y after the sectors. The memory does not grow with those."""
 
         def cross(ratio: Array, group: Sectors) -> tuple[Array, None]:
-            return chain.to_end(links_of(self._tables(group), energy), ratio), None
+            return chain.to_end(self.links(group, energy), ratio), None
 
         numbers = 4 * self.channels.l.size * self.channels.size * max(len(energy), NODES)
         if in_jax(self.sectors, start) and numbers * len(self.sectors.r) > _STORED:
@@ -118,7 +123,7 @@ class System:
         start = start + xp.zeros_like(v[:, None] * (energy * self.r_max)[:, None, None])
         if self.kicked:
             return kicks.to_end(self.channels, self.kinetic, self.sectors, start, energy)
-        return scan(cross, start, self._groups(len(energy)))[0]
+        return scan(cross, start, self.groups(len(energy)))[0]
 
 
 @record

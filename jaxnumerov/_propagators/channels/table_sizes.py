@@ -41,7 +41,7 @@ _LATENT = 1e-2
 _COUNTED = 1e-3
 #: The series in a gap of Z has a last term of about (gap over this)^DEPTH times the coupling. It is
 #: the root of 2^DEPTH·(DEPTH + 1)!/η_DEPTH(0).
-_DIVERGENT = 85.0
+DIVERGENT = 85.0
 #: A bound state lies in the channels whose curves dip below its energy, and in that many more.
 _ADMIXED = 1
 #: So many radians out, a plain call may cross panels and leave the sectors unchecked. Compiled code
@@ -137,8 +137,8 @@ def _most_error(w: np.ndarray) -> np.ndarray:
     mean = diagonal_of(w).mean(0)
     change, gaps = abs(w - diagonal(mean)).max(0), abs(mean[..., None] - mean[..., None, :])
     size, widest = change.sum(-1).max(-1), gaps.max((-1, -2))
-    first = (change * (gaps / _DIVERGENT) ** DEPTH).sum(-1).max(-1)
-    second = size**2 * ((widest + size) / _DIVERGENT) ** (DEPTH - 1) / _DIVERGENT
+    first = (change * (gaps / DIVERGENT) ** DEPTH).sum(-1).max(-1)
+    second = size**2 * ((widest + size) / DIVERGENT) ** (DEPTH - 1) / DIVERGENT
     return (first + second + size / _OVERSTATED_TAIL).max(-1)
 
 
