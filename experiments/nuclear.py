@@ -6,6 +6,7 @@ process of its own, at its cheapest setting that meets the goal on a few checked
 """
 
 import argparse
+import functools
 import itertools
 import json
 import subprocess
@@ -17,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 ANGLES = np.radians(np.arange(10, 171, 5))
 NUCLEI = [(24, 12), (56, 26), (90, 40), (120, 50), (209, 83)]
@@ -33,15 +35,12 @@ SAMPLED = {
     "ad*_0": ("ad_0", 0.03),
     "vso1_0": ("Vso1_0", 0.1),
 }
-LEAD, ENERGY, SAMPLES, CHECKED = (208, 82), 30.0, 1000, 10
-#: From the cheapest on: our `tol`, and the size of jitr's basis with its channel radius in fm.
+LEAD, ENERGY, SAMPLES, CHECKED = (208, 82), 30.0, 1000, 5
+#: The choices for each setting, from the cheapest on. Ours is `tol`. jitr's are the last partial
+#: wave, the channel radius in fm, and the size of the basis.
 SETTINGS: dict[str, list[Any]] = {
-    "jaxnumerov": [1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8],
-    "jitr": [
-        (basis, radius)
-        for basis in (30, 35, 40, 45, 50, 60, 70, 80, 100, 130, 160)
-        for radius in (15, 17, 19, 21)
-    ],
+    "jaxnumerov": [[1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9]],
+    "jitr": [range(18, 37, 2), range(14, 23), [30, 35, 40, 45, 50, 60, 70, 80, 100, 130, 160]],
 }
 
 
@@ -51,16 +50,34 @@ def factors(count: int) -> np.ndarray:
     return np.random.default_rng(0).normal(1, spreads, (count, len(spreads)))
 
 
+def shorten_jitr_setup() -> None:
+    """Where nothing is timed, this saves many minutes and gigabytes, and changes only round-off.
+
+    jitr asks mpmath for each Coulomb function a dozen times. It also builds the free matrices of
+    all l as one array, though they are linear in l(l + 1).
+    """
+    from jitr.rmatrix import Solver
+    from jitr.utils.free_solutions import CoulombAsymptotics as waves
+
+    def free_matrices(solver: Solver, radius: float, orders: np.ndarray, coupled: bool) -> list:
+        first, second = whole(solver, radius, np.arange(2), coupled=coupled)
+        return [first + l * (l + 1) / 2 * (second - first) for l in orders]
+
+    whole, Solver.free_matrix = Solver.free_matrix, free_matrices
+    waves.F, waves.G = (staticmethod(functools.cache(f)) for f in (waves.F, waves.G))
+
+
 def jitr_solver(
     nucleon: str,
     target: tuple[int, int],
     energy: float,
-    basis: int,
+    l_max: int,
     radius: float,
+    basis: int,
     relativistic: bool = False,
-    ending: float = 1e-9,
+    coulomb: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Callable[[np.ndarray], Any]:
-    """From one row of `factors` to jitr's cross sections."""
+    """From one row of `factors` to jitr's cross sections. `coulomb` replaces the model's own."""
     from jitr import reactions, rmatrix, xs
     from jitr.optical_potentials import kduq
 
@@ -68,7 +85,7 @@ def jitr_solver(
     reaction = reactions.ElasticReaction(target, projectile)
     motion = reaction.kinematics(energy, relativistic)
     workspace = xs.elastic.DifferentialWorkspace.build_from_system(
-        reaction, motion, radius, rmatrix.Solver(basis), int(motion.k * radius) + 6, ANGLES, ending
+        reaction, motion, radius, rmatrix.Solver(basis), l_max, ANGLES, 0.0
     )
     model, published, r = kduq.KDUQ(projectile), kduq.get_kd03(projectile), workspace.radial_grid()
     places = [model.params.index(name) for name, _ in SAMPLED.values()]
@@ -76,7 +93,8 @@ def jitr_solver(
     def solve(row: np.ndarray) -> Any:
         coefficients = published.copy()
         coefficients[places] *= row
-        return workspace.xs(*model(r, reaction, motion, *coefficients))
+        central, spin_orbit, own = model(r, reaction, motion, *coefficients)
+        return workspace.xs(central, spin_orbit, own if coulomb is None else coulomb(r))
 
     return solve
 
@@ -95,16 +113,19 @@ def our_solver(nucleon: str, tol: float) -> Callable[..., Any]:
     return solve
 
 
+def shared_grid(nucleon: str, tol: float) -> Any:
+    """One for a finer tolerance has room for the samples, each of which is checked at `tol`."""
+    return our_solver(nucleon, tol / 10)(np.ones(len(SAMPLED))).grid
+
+
 def sampler(program: str, nucleon: str, setting: Any) -> Callable[[np.ndarray], np.ndarray]:
     """From `factors` to the differential cross sections."""
     if program == "jitr":
-        solve = jitr_solver(nucleon, LEAD, ENERGY, *setting, ending=1e-7)
+        solve = jitr_solver(nucleon, LEAD, ENERGY, *setting)
         return lambda rows: np.array([solve(row).dsdo for row in rows])
     import jax
 
-    solve, published = our_solver(nucleon, setting), np.ones(len(SAMPLED))
-    # A grid for a finer tolerance has room for the samples, each of which is checked against `tol`.
-    grid = our_solver(nucleon, setting / 10)(published).grid
+    solve, grid = our_solver(nucleon, *setting), shared_grid(nucleon, *setting)
     compiled = jax.jit(jax.vmap(lambda row: solve(row, grid).differential))
     return lambda rows: np.asarray(compiled(rows))
 
@@ -128,14 +149,24 @@ def samples(nucleon: str, goal: float) -> None:
     def plain(program: str, setting: Any) -> np.ndarray:
         if program == "jitr":
             return sampler(program, nucleon, setting)(rows)
-        grid = our_solver(nucleon, setting / 10)(np.ones(len(SAMPLED))).grid
-        return np.array([our_solver(nucleon, setting)(row, grid).differential for row in rows])
+        solve, grid = our_solver(nucleon, *setting), shared_grid(nucleon, *setting)
+        return np.array([solve(row, grid).differential for row in rows])
+
+    def cheapest(program: str) -> list[Any]:
+        """Each setting in turn is lowered as far as the goal allows."""
+        setting = [choices[-1] for choices in SETTINGS[program]]
+        for i, choices in enumerate(SETTINGS[program]):
+            trials = ([*setting[:i], x, *setting[i + 1 :]] for x in choices)
+            # The earlier settings leave half of the goal to the last.
+            allowed = goal if i == len(setting) - 1 else goal / 2
+            setting = next((x for x in trials if error(plain(program, x)) <= allowed), setting)
+        return setting
 
     print(f"{nucleon} + 208Pb at {ENERGY:g} MeV, {SAMPLES} samples, {len(ANGLES)} angles")
-    print(f"The reference differs from jitr's best by {error(plain('jitr', (200, 23))):.0e}.\n")
+    print(f"The reference differs from jitr's best by {error(plain('jitr', (36, 22, 160))):.0e}.\n")
     print("| Program | Setting | Error | Start to end, s | Compiled, s |\n|---|---|---|---|---|")
-    for program, settings in SETTINGS.items():
-        setting = next((x for x in settings if error(plain(program, x)) <= goal), settings[-1])
+    for program in SETTINGS:
+        setting = cheapest(program)
         with tempfile.TemporaryDirectory() as folder:
             path, start = str(Path(folder) / "run.npz"), time.time()
             job = json.dumps([program, nucleon, setting, path])
@@ -146,24 +177,47 @@ def samples(nucleon: str, goal: float) -> None:
                 print(f"| {program} | {setting} | {error(run['values']):.0e} | {times} |")
 
 
-def agreement(basis: int, relativistic: bool) -> None:
-    """The largest relative differences. A reaction cross section counts as at least 1e-3 mb."""
+def smooth_charge(charge: int, r: np.ndarray) -> np.ndarray:
+    """A Coulomb potential in MeV that has no kink, as the model's has at the edge of its sphere."""
+    return 1.43996455 * charge * special.erf(r / 5) / r
+
+
+def _differences(
+    nucleon: str,
+    target: tuple[int, int],
+    energy: float,
+    basis: int,
+    relativistic: bool,
+    smooth: bool,
+) -> list[float]:
+    """In dσ/dΩ, the analysing power and the reaction cross section, taken as at least 1e-3 mb."""
     from jaxnumerov import nuclear
 
-    print("| Projectile | A | dσ/dΩ | Analysing power | Reaction |\n|---|---|---|---|---|")
-    for nucleon, target in itertools.product("np", NUCLEI):
-        ours = nuclear.elastic(nucleon, target, ENERGIES, ANGLES, relativistic=relativistic)
-        radius, published = 1.25 * target[0] ** (1 / 3) + 16, np.ones(len(SAMPLED))
-        theirs = [
-            jitr_solver(nucleon, target, energy, basis, radius, relativistic, 1e-12)(published)
-            for energy in ENERGIES
-        ]
-        differences = (
-            abs(np.array([x.dsdo for x in theirs]) / ours.differential - 1),
-            abs(np.array([x.Ay for x in theirs]) - ours.analyzing_power),
-            abs(np.array([x.rxn for x in theirs]) - ours.reaction) / np.fmax(ours.reaction, 1e-3),
-        )
-        print(f"| {nucleon} | {target[0]} |", *(f"{x.max():.0e} |" for x in differences), flush=True)
+    def smoothed(*arguments: Any) -> tuple[Any, Any]:
+        central, spin_orbit = nuclear.KoningDelaroche()(*arguments)
+        return sum(central.terms[:-1]) + coulomb, spin_orbit
+
+    coulomb = functools.partial(smooth_charge, target[1]) if smooth else None
+    case, model = (nucleon, target, energy), smoothed if smooth else None
+    ours = nuclear.elastic(*case, ANGLES, model=model, relativistic=relativistic)
+    radius = 1.25 * target[0] ** (1 / 3) + 16 + 4 * smooth
+    l_max = int(nuclear.kinematics(*case, relativistic=relativistic).wavenumber * radius) + 6
+    theirs = jitr_solver(*case, l_max, radius, basis, relativistic, coulomb)(np.ones(len(SAMPLED)))
+    return [
+        abs(theirs.dsdo / ours.differential - 1).max(),
+        abs(theirs.Ay - ours.analyzing_power).max(),
+        abs(theirs.rxn - ours.reaction) / max(ours.reaction, 1e-3),
+    ]
+
+
+def agreement(basis: int, relativistic: bool) -> None:
+    """The largest differences over all the nuclei and angles."""
+    print("| Projectile | MeV | dσ/dΩ | Analysing power | Reaction |\n|---|---|---|---|---|")
+    cases = [*itertools.product("np", ENERGIES, [False]), ("p", ENERGIES[-1], True)]
+    for nucleon, energy, smooth in cases:
+        rows = [_differences(nucleon, x, energy, basis, relativistic, smooth) for x in NUCLEI]
+        cells = (f"{x:.0e} |" for x in np.max(rows, axis=0))
+        print(f"| {nucleon}{', smooth charge' * smooth} | {energy:g} |", *cells, flush=True)
 
 
 def main() -> None:
@@ -171,13 +225,14 @@ def main() -> None:
     parser.add_argument("what", nargs="?", choices=["samples", "agreement"], default="samples")
     parser.add_argument("--projectile", choices=["n", "p"], default="n", help="of the samples")
     parser.add_argument("--goal", type=float, default=1e-4, help="the relative error in dσ/dΩ")
-    parser.add_argument("--basis", type=int, default=200, help="jitr's, for the agreement")
+    parser.add_argument("--basis", type=int, default=160, help="jitr's, for the agreement")
     parser.add_argument("--relativistic", action="store_true", help="for the agreement")
     parser.add_argument("--run", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.run:
-        one_run(*json.loads(arguments.run))
-    elif arguments.what == "samples":
+        return one_run(*json.loads(arguments.run))
+    shorten_jitr_setup()
+    if arguments.what == "samples":
         samples(arguments.projectile, arguments.goal)
     else:
         agreement(arguments.basis, arguments.relativistic)

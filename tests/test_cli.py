@@ -121,6 +121,10 @@ def test_levels_of_hydrogen(run):
         ("phase-shifts --energy 1:2", "first:last:count"),
         ("phase-shifts --energy -1", "not positive"),
         ("elastic --angles 200", "180"),
+        ("elastic --projectile n --target 208Pb", "--lab-energy"),
+        ("elastic --projectile n --target Pb --lab-energy 5", "names no nucleus"),
+        ("elastic --projectile n --target 208Pb --lab-energy 5 --energy 5", "--energy does not"),
+        ("elastic --projectile n --target 208Pb --lab-energy 5 --param V=1", "v1_0"),
     ],
 )
 def test_mistakes(run, arguments, words):
@@ -224,3 +228,18 @@ def test_a_potential_without_a_limit_ends_at_15(run, monkeypatch):
     with warnings.catch_warnings(action="ignore"):
         assert run(*options) == run(*options, "--r-max", 15)
     assert "ends at 15" in said[0]
+
+
+def test_elastic_by_the_names_of_the_nuclei(run):
+    """The values are jitr's."""
+    options = "--projectile p --target 56Fe --lab-energy 14 --angles 50,90 --format csv --tol 1e-6"
+    text = run("elastic", *options.split())
+    assert column(text, "lab_energy") == [14, 14] and "rutherford" in text
+    close(column(text, "differential"), [95.0043, 16.0982], rtol=1e-4)
+    close(column(text, "reaction"), 999.185, rtol=1e-4)
+    no_spin = run(
+        "elastic",
+        *options.split(),
+        *["--param", "vso1_0=0", "--param", "vso1_A=0", "--param", "wso1=0"],
+    )
+    close(column(no_spin, "analyzing_power"), 0, atol=1e-12)

@@ -3,6 +3,7 @@ import mpmath
 import numpy as np
 import pytest
 from scipy import integrate, special
+from sympy import Rational
 from sympy.physics import wigner
 
 import jaxnumerov as jn
@@ -216,3 +217,116 @@ def test_the_errors_of_many_j_do_not_add_up_in_the_elastic_cross_section():
     rotor = jn.Rotor(terms, {0: 0, 1: 1.75e-5, 2: 5.3e-5}, kinetic=0.5)
     result = jn.inelastic(rotor, 1e-3, initial=[0], tol=1e-3)
     close(result.cross_sections[0, 0], 24.7024, rtol=1e-3)
+
+
+@pytest.mark.parametrize("total", [0.5, 2.5, 300.5])
+def test_with_spin_the_elements_are_those_of_six_j_symbols(total):
+    """The scalar product of two tensors, with the particle's own element recoupled from l and s."""
+    rotor = jn.Rotor(
+        dict.fromkeys([1, 2], np.cos), dict.fromkeys([0, 1, 2], 0.0), spin_orbit=np.sin
+    )
+    half, J = Rational(1, 2), Rational(total)
+
+    def right(order, j, l, p, other_j, other_l, other_p):
+        size = np.prod([2.0 * float(x) + 1 for x in (j, l, p, other_j, other_l, other_p)]) ** 0.5
+        parts = (
+            (-1) ** j * wigner.wigner_3j(j, order, other_j, 0, 0, 0),
+            (-1) ** l * wigner.wigner_3j(l, order, other_l, 0, 0, 0),
+            (-1) ** (l + half + other_p + order)
+            * wigner.wigner_6j(l, p, half, other_p, other_l, order),
+            (-1) ** (other_j + p + J) * wigner.wigner_6j(J, p, j, order, other_j, other_p),
+        )
+        return size * np.prod([float(x) for x in parts])
+
+    for parity in (1, -1):
+        basis = [
+            (j, l, p)
+            for j in range(3)
+            for l in range(max(int(total) - 3, 0), int(total) + 4)
+            for p in (l - half, l + half)
+            if (-1) ** (j + l) == parity and abs(J - j) <= p <= J + j
+        ]
+        block = rotor.channels(total, parity)
+        assert block.l.tolist() == [l for _, l, _ in basis]
+        for order, (matrix, _) in zip((1, 2), block.potential, strict=False):
+            close(matrix, [[right(order, *a, *b) for a in basis] for b in basis], atol=1e-14)
+        spin_orbit = [float(p * (p + 1) - l * (l + 1) - half * 3 / 2) / 2 for _, l, p in basis]
+        close(block.potential[2][0], np.diag(spin_orbit))
+
+
+def test_with_spin_and_without_coupling_it_is_elastic():
+    well, angles = Gaussian(-5 - 1j, 1.0) + ChargedSphere(3.0, 1.2), np.array([0.2, 1.0, 3.0])
+    options = {"spin_orbit": Gaussian(-0.8 + 0.05j, 0.9)}
+    found = jn.inelastic(jn.Rotor([well], {1: 0.0}, 7.0, **options), 2.0, angles, tol=1e-7)
+    expected = jn.elastic(jn.Radial(well, 7.0), 2.0, angles, **options)
+    close(found.differential[0], expected.differential, rtol=1e-5)
+    close(found.analyzing_power[0], expected.analyzing_power, atol=1e-5)
+    close(found.reaction[0], expected.reaction, rtol=1e-6)
+    for wrong in (lambda: found.s_matrix(1), lambda: found.s_matrix(-0.5)):
+        with pytest.raises(ValueError, match="J must be 0.5"):
+            wrong()
+
+
+@pytest.mark.slow
+def test_a_spin_that_feels_nothing_changes_nothing():
+    terms, levels = [Gaussian(-3 - 0.4j, 1.0), Gaussian(1.5, 0.9)], {1: 0.0, 2: 0.4}
+    without, found = (
+        jn.inelastic(jn.Rotor(terms, levels, 6.5, spin_orbit=f), 2.0, [0.3, 2.0], tol=1e-7)
+        for f in (None, Gaussian(0.0, 1.0))
+    )
+    for name in ("cross_sections", "reaction", "differential"):
+        close(getattr(found, name), getattr(without, name), rtol=1e-5)
+    close(found.analyzing_power, 0, atol=1e-5)
+    assert without.analyzing_power is None
+
+
+@pytest.mark.slow
+def test_with_spin_the_amplitudes_are_those_of_uncoupled_channels():
+    """One `Coupled` problem for each total projection, in states |j m⟩|l μ⟩|ν⟩ with no J at all.
+
+    The ranges are so short that l ≤ 5 holds the amplitudes to 1e-4.
+    """
+    well, shape, spin_orbit = Gaussian(-6 - 1j, 0.7), Gaussian(4.0, 0.7), Gaussian(-2.0, 0.7)
+    levels, angles, k = {0: 0.0, 1: 0.36}, np.array([0.4, 1.3, 2.5]), np.array([1.0, 0.8])
+
+    def harmonic(l, mu, q, other_l, other_mu):
+        """⟨l μ|C_1q|l′ μ′⟩, from Gaunt's integral."""
+        value = wigner.gaunt(l, 1, other_l, -mu, q, other_mu)
+        return (-1) ** mu * float(value) * (4 * np.pi / 3) ** 0.5
+
+    def dipole(a, b):
+        if a[4] != b[4] or abs(q := a[1] - b[1]) > 1 or abs(a[2] - b[2]) != 1:
+            return 0.0
+        return (-1) ** q * harmonic(*a[:2], q, *b[:2]) * harmonic(*a[2:4], -q, *b[2:4])
+
+    def l_dot_s(a, b):
+        if a[:3] != b[:3]:
+            return 0.0
+        return a[3] * a[4] if a == b else (a[2] * (a[2] + 1) - a[3] * b[3]) ** 0.5 / 2
+
+    f = np.zeros((2, 2, 3, 2, len(angles)), complex)
+    for start, spin in enumerate((-0.5, 0.5)):
+        states = [
+            (j, m, l, mu, nu)
+            for j in levels
+            for m in range(-j, j + 1)
+            for l in range(6)
+            for nu in (-0.5, 0.5)
+            if abs(mu := int(spin - m - nu)) <= l
+        ]
+        matrices = [
+            [[element(a, b) for b in states] for a in states] for element in (dipole, l_dot_s)
+        ]
+        terms = [(np.eye(len(states)), well), *zip(matrices, (shape, spin_orbit), strict=True)]
+        l, thresholds = [x[2] for x in states], [levels[x[0]] for x in states]
+        s = jn.s_matrix(jn.Coupled(terms, 5.0, l=l, thresholds=thresholds), 1.0, tol=1e-6).s_matrix
+        beam = [1j ** x[2] * (2 * x[2] + 1) ** 0.5 * (x[0] == 0 and x[4] == spin) for x in states]
+        for (j, m, l, mu, nu), t in zip(states, np.asarray(s) @ beam - beam, strict=True):
+            f[start, j, m, int(nu + 0.5)] += t / 1j**l * special.sph_harm_y(l, mu, angles, 0.0)
+    # A beam that is polarised along ±y is (|↑⟩ ± i|↓⟩)/√2.
+    up, down = (np.pi / k[0] ** 2 * (abs(f[1] + x * f[0]) ** 2).sum((1, 2)) / 2 for x in (1j, -1j))
+    rotor = jn.Rotor([well, shape], levels, 5.0, spin_orbit=spin_orbit)
+    result = jn.inelastic(rotor, 1.0, angles, tol=1e-6)
+    close(result.differential, (up + down) / 2, rtol=1e-4)
+    close(result.analyzing_power, (up - down) / (up + down), atol=1e-4)
+    assert abs(result.analyzing_power[1]).max() > 0.05

@@ -123,7 +123,9 @@ def with_common(command: Callable[..., None]) -> Callable[..., None]:
         try:
             return command(common, **given)
         except (NoLimit, SolveError) as error:
-            if not common.open_ended or getattr(error, "status", None) not in (None, *_TAIL_FAULTS):
+            # A problem that is posed by the names of its nuclei has no range to shorten.
+            shortens = common.open_ended and given.get("projectile") is None
+            if not shortens or getattr(error, "status", None) not in (None, *_TAIL_FAULTS):
                 raise
             warn(f"The range ends at {_PAPER_R_MAX:g}, which --r-max changes. {error}")
         command(dataclasses.replace(common, r_max=_PAPER_R_MAX), **given)

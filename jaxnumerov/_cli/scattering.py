@@ -1,5 +1,8 @@
 """The commands `resonances`, `phase-shifts` and `elastic`."""
 
+from collections.abc import Callable
+from dataclasses import fields
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
@@ -13,6 +16,11 @@ from .options import MAX_POINTS, Common, numbers, with_common
 from .output import in_parts, report
 
 _LIST = "Numbers such as 1,2,5, or first:last:count."
+#: The shared options that describe a problem.
+_PROBLEM = (
+    *("potential", "r_max", "r_min", "breakpoint", "coulomb"),
+    *("kinetic", "mass", "length", "energy_unit"),
+)
 
 
 def _check_size(rows: int) -> None:
@@ -72,43 +80,85 @@ def phase_shifts(
     )
 
 
+def _refuse_a_formula(common: Common, **own: Any) -> None:
+    """The names of the nuclei decide the whole problem, so no other option may describe it."""
+    given = [name for name in _PROBLEM if getattr(common, name) != getattr(Common, name)]
+    if given := given + [name for name, value in own.items() if value is not None]:
+        raise ValueError(
+            f"--{given[0].replace('_', '-')} does not go with --projectile, --target and "
+            "--lab-energy, which decide the potential and the kinematics. Leave it out."
+        )
+
+
+def _by_names(common: Common, projectile: str, target: str, relativistic: bool) -> Callable:
+    """`nuclear.elastic` for these nuclei, with the coefficients that --param gives."""
+    from .. import nuclear
+
+    names = [field.name for field in fields(nuclear.KoningDelaroche)]
+    if unknown := [name for name in common.parameters if name not in names]:
+        raise ValueError(f"The model has no coefficient {unknown[0]}, only {', '.join(names)}.")
+    model = nuclear.KoningDelaroche(**common.parameters)
+    return partial(nuclear.elastic, projectile, target, model=model, relativistic=relativistic)
+
+
 @with_common
 def elastic(
     common: Common,
     *,
-    energy: Annotated[list[str], Option(help=f"In the centre-of-mass frame. {_LIST}")] = ["30"],
+    energy: Annotated[
+        list[str] | None, Option(help=f"In the centre-of-mass frame. {_LIST} [default: 30]")
+    ] = None,
     angles: Annotated[list[str], Option(help=f"In degrees. {_LIST}")] = ["5:180:36"],
     spin_orbit: Annotated[str | None, Option(help="The factor of l.s, as a formula in r.")] = None,
     l_max: Annotated[int | None, Option(help="The last partial wave. [default: enough]")] = None,
+    projectile: Annotated[
+        str | None, Option(help="n or p, for the Koning-Delaroche model in place of a formula.")
+    ] = None,
+    target: Annotated[str | None, Option(help="With --projectile: such as 208Pb.")] = None,
+    lab_energy: Annotated[
+        list[str] | None, Option(help=f"With --projectile: in MeV. {_LIST}")
+    ] = None,
+    relativistic: Annotated[
+        bool, Option("--relativistic", help="With --projectile: relativistic kinematics.")
+    ] = False,
 ) -> None:
-    """List cross sections, in length squared, and analysing powers."""
-    problem, energies, degrees = (
-        common.problem(),
-        numbers(energy, "--energy"),
-        numbers(angles, "--angles"),
-    )
+    """List cross sections, in length squared, and analysing powers.
+
+    With --projectile, --target and --lab-energy, they are those of the Koning-Delaroche model, in
+    mb and mb/sr, and --param sets its coefficients.
+    """
+    if named := any(x is not None for x in (projectile, target, lab_energy)) or relativistic:
+        if projectile is None or target is None or lab_energy is None:
+            raise ValueError("Give all of --projectile, --target and --lab-energy, or none.")
+        _refuse_a_formula(common, energy=energy, spin_orbit=spin_orbit)
+        solve = _by_names(common, projectile, target, relativistic)
+        heading, energies = "lab_energy", numbers(lab_energy, "--lab-energy")
+    else:
+        problem = common.problem()
+        spin = None if spin_orbit is None else formula.parse(spin_orbit, common.parameters)
+        solve = partial(cross_sections.elastic, problem, spin_orbit=spin)
+        heading, energies = "energy", numbers(energy or ["30"], "--energy")
+    degrees = numbers(angles, "--angles")
     _check_size(energies.size * degrees.size)
     if not ((degrees >= 0) & (degrees <= 180)).all():
         raise ValueError("--angles must be from 0 to 180 degrees.")
-    spin = None if spin_orbit is None else formula.parse(spin_orbit, common.parameters)
     theta = np.radians(degrees)
-    results = [
-        cross_sections.elastic(problem, part, theta, spin_orbit=spin, l_max=l_max, **common.solver)
-        for part in in_parts(energies, 256)
-    ]
-    columns = {"energy": energies[:, None], "angle": degrees}
-    charged = bool(problem.coulomb) or bool(np.isinf(results[0].total).any())
+    results = [solve(part, theta, l_max=l_max, **common.solver) for part in in_parts(energies, 256)]
+    columns = {heading: energies[:, None], "angle": degrees}
+    charged = bool(np.isinf(results[0].total).any())
     for name in [
         "differential",
         *["rutherford"] * charged,
-        *["analyzing_power"] * bool(spin),
+        *["analyzing_power"] * (named or spin_orbit is not None),
     ]:
         columns[name] = _gather(results, name)
     for name in ["reaction", *["total"] * (not charged), "error"]:
         columns[name] = _gather(results, name)[:, None]
     labels = [f"E = {value:g}" for value in energies[:256]]
-    report(
-        common,
-        columns,
-        lambda plot, ax: plot.angular_distribution(theta, results[0], labels=labels, ax=ax),
-    )
+
+    def draw(plot: Any, ax: Any) -> None:
+        plot.angular_distribution(theta, results[0], labels=labels, ax=ax)
+        if named and not charged:
+            ax.set_ylabel("dσ/dΩ (mb/sr)")
+
+    report(common, columns, draw)

@@ -116,7 +116,7 @@ def _with_copies(values: np.ndarray, there: np.ndarray) -> np.ndarray:
 
 def one_block(states: States, J: float, parity: int | None) -> tuple[Basis, int]:
     """The channels of a user's J and parity, and their series."""
-    if states.particle and not (J > 0 and J % 1 == states.particle):
+    if states.particle and not (J > 0 and (J - states.particle) % 1 == 0):
         raise ValueError(f"With a spin-orbit term, J must be 0.5, 1.5, 2.5 and so on, not {J}.")
     (total,) = whole_numbers(int(J) if states.particle else operator.index(cast(int, J)), "J")
     if (parity := (-1) ** total if parity is None else parity) not in (1, -1):

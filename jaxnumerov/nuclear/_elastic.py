@@ -39,7 +39,7 @@ class CrossSections(Elastic):
 
     >>> result = jn.nuclear.elastic("n", "56Fe", 5.0)
     >>> print(f"{result.transmission[0, 0]:.4f} {result.reaction:.1f}")
-    0.9999 9999.9
+    0.8755 1576.6
     """
 
     shape_elastic: Float[jax.Array, "..."]
@@ -110,7 +110,7 @@ def elastic(
 
     >>> result = jn.nuclear.elastic("n", "208Pb", 14.0, np.radians([20, 60]))
     >>> print(f"{result.total:.1f} mb, {result.differential[0]:.1f} mb/sr")
-    9999.9 mb, 999.9 mb/sr
+    5340.6 mb, 1029.5 mb/sr
     """
     pair, lab = (as_nucleus(projectile), as_nucleus(target)), real(lab_energy, "lab_energy")
     optical = KoningDelaroche() if model is None else model
@@ -122,14 +122,15 @@ def elastic(
 
     def solved(energy: Any, grid: Any) -> tuple[dict[str, Any], Any]:
         # An invalid energy goes to the solver as it is, which fails that element with the cause.
-        valid, where = (energy > 0) & (energy < np.inf), namespace(energy, pair).where
-        safe = namespace(energy).where(valid, energy, _HARMLESS)[()]
+        # That takes 0 for a threshold, where these cross sections have no value.
+        valid, where = (energy > 0) & (energy < np.inf), namespace(energy).where
+        safe, invalid = where(valid, energy, _HARMLESS)[()], where(energy == 0, np.nan, energy)
         motion, terms = kinematics(*pair, safe, relativistic=relativistic), optical(*pair, safe)
         if not (isinstance(terms, tuple) and len(terms) == 2):
             raise TypeError("model must return (central, spin_orbit), with None for no spin.")
         result = solve_elastic(
             Radial(terms[0], kinetic=motion.kinetic),
-            where(valid, motion.energy, energy),
+            namespace(motion, energy).where(valid, motion.energy, invalid),
             angles,
             spin_orbit=terms[1],
             l_max=l_max,
