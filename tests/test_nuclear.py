@@ -138,15 +138,16 @@ def test_mistakes(call, words):
 
 @pytest.mark.slow
 def test_the_model_is_differentiated_and_mapped_as_a_pytree():
-    def reaction(model, energy, grid=None):
-        result = nuclear.elastic("p", "24Mg", energy, model=model, relativistic=True, grid=grid)
-        return result.reaction
+    def reaction(model, energy, **options):
+        return nuclear.elastic(
+            "p", "24Mg", energy, model=model, relativistic=True, **options
+        ).reaction
 
     model, energy = KoningDelaroche(), np.array([6.0, 8.0])
     grid = nuclear.elastic("p", "24Mg", 9.0, tol=1e-10).grid
     change = jax.tree.map(lambda x: x * np.sin(1e4 * x), model), np.array([1.0, -2.0])
     values, slopes = jax.jit(
-        lambda *x: jax.jvp(lambda m, e: reaction(m, e, grid), (model, energy), x)
+        lambda *x: jax.jvp(lambda m, e: reaction(m, e, grid=grid, tol=None), (model, energy), x)
     )(*change)
     up, down = (
         reaction(*jax.tree.map(lambda x, dx, h=h: x + h * dx, (model, energy), change))
@@ -234,11 +235,10 @@ def test_uranium_with_spin_meets_frescox():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first_order", [True, False])
-def test_gradient_by_a_deformation_and_a_spin_orbit_term(first_order):
+def test_gradient_by_a_deformation_and_a_spin_orbit_term():
     def value(p):
         well = WoodsSaxonVolume(-45 - 5j, 3.5, 0.6) + ChargedSphere(8.0, 3.6)
-        terms = deformed_terms(well, beta={2: p[0]}, first_order=first_order, orders=[0, 2])
+        terms = deformed_terms(well, beta={2: p[0]}, first_order=True)
         spin_orbit = WoodsSaxonSpinOrbit(p[1], 3.2, 0.6)
         rotor = jn.Rotor(terms, {0: 0.0, 2: 1.4}, 12.0, kinetic=21.0, spin_orbit=spin_orbit)
         with pytest.warns(jn.SolveWarning):
@@ -247,3 +247,14 @@ def test_gradient_by_a_deformation_and_a_spin_orbit_term(first_order):
 
     start, step = np.array([0.3, -6.0]), np.array([1e-4, 3e-3])
     close(jax.grad(value)(start) @ step, (value(start + step) - value(start - step)) / 2, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_gradient_of_the_terms_to_all_orders():
+    def value(p):
+        well = WoodsSaxonVolume(-45.0, p[0], 0.6) + ChargedSphere(80.0, p[0])
+        return deformed_terms(well, beta={2: p[1]}, orders=[0, 4])[4](RADII).sum()
+
+    start, step = np.array([6.2, 0.3]), np.array([3e-5, 1e-5])
+    slope = jax.jit(jax.grad(value))(start) @ step
+    close(slope, (value(start + step) - value(start - step)) / 2, rtol=1e-6)

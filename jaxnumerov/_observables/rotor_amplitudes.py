@@ -127,7 +127,7 @@ def at_angles(
             f = [amplitude(m, spin, final, other, other_spin) for spin in beam]
             squares = squares + (1 + (m > 0)) * sum(map(square_modulus, f))
             if blocks.particle:
-                asymmetry = asymmetry + (1 + (m > 0)) * 2 * (f[1] * f[0].conj()).imag
+                asymmetry = asymmetry + (1 + (m > 0)) * 2 * xp.imag(f[1] * f[0].conj())
         if blocks.particle:
             powers.append(asymmetry / xp.where(squares == 0, 1, squares))
         if eta is not None and final == initial:

@@ -55,8 +55,8 @@ def _slope(well: Any, r: Any) -> Any:
         well = in_numpy(well)
         if type(well) is WoodsSaxonVolume:
             peak = -well.strength / (4 * well.diffuseness)
-            return peak * WoodsSaxonSurface(1.0, well.radius, well.diffuseness)(r)
-        inside = WoodsSaxonVolume(1.0, well.radius, well.diffuseness)(r)
+            return peak * WoodsSaxonSurface(np.ones(()), well.radius, well.diffuseness)(r)
+        inside = WoodsSaxonVolume(np.ones(()), well.radius, well.diffuseness)(r)
         return well(r) * (2 * inside - 1) / well.diffuseness
     return jax.jvp(well, (jnp.asarray(r),), (jnp.ones_like(r),))[1]
 

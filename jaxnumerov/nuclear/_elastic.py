@@ -1,7 +1,7 @@
 """Cross sections of an optical model, from two nuclei and a laboratory energy."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -77,7 +77,7 @@ def elastic(
     projectile: NucleusLike,
     target: NucleusLike,
     lab_energy: ArrayLike,
-    angles: ArrayLike = (),
+    angles: ArrayLike | None = None,
     *,
     model: Model | None = None,
     relativistic: bool = False,
@@ -131,7 +131,7 @@ def elastic(
         result = solve_elastic(
             Radial(terms[0], kinetic=motion.kinetic),
             namespace(motion, energy).where(valid, motion.energy, invalid),
-            angles,
+            np.zeros(0) if angles is None else angles,
             spin_orbit=terms[1],
             l_max=l_max,
             method=method,
@@ -142,8 +142,8 @@ def elastic(
         return _in_millibarns(result), result.grid
 
     if lab.ndim == 0 and not isinstance(grid, tuple):
-        fields, grid = solved(lab, grid)
-        return CrossSections(**jax.device_put(fields), grid=grid)
+        fields, used = solved(lab, grid)
+        return CrossSections(**jax.device_put(fields), grid=used)
 
     # The potential depends on the energy, so no two energies share a problem.
     flat = lab.reshape(-1) if lab.size else np.array([_HARMLESS])
@@ -156,9 +156,9 @@ def elastic(
     # An operation on a constant gives a tracer only while JAX is recording a program.
     compiling = known(jax.lax.neg(np.float32(0))) is None
     if not isinstance(grid, tuple) and (known(lab) is None or (compiling and grid is not None)):
-        fields, grid = jax.vmap(lambda energy: solved(energy, grids[0]))(flat)
+        fields, used = jax.vmap(lambda energy: solved(energy, grids[0]))(flat)
     else:
         rows, chosen = zip(*map(solved, flat, grids), strict=True)
-        fields, grid = _stacked([*rows]), grid if isinstance(grid, Grid) else chosen
+        fields, used = _stacked([*rows]), grid if isinstance(grid, Grid) else chosen
     fields = {name: x[: lab.size].reshape(lab.shape + x.shape[1:]) for name, x in fields.items()}
-    return CrossSections(**jax.device_put(fields), grid=grid)
+    return CrossSections(**jax.device_put(fields), grid=cast(Any, used))

@@ -21,7 +21,7 @@ class Kinematics(eqx.Module):
 
     >>> pair = jn.nuclear.kinematics("p", "208Pb", 30.0)
     >>> print(f"{pair.wavenumber:.4f} {pair.sommerfeld:.4f}")
-    1.1966 2.3662
+    1.1966 2.3663
     """
 
     energy: Any

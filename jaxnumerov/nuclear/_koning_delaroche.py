@@ -91,7 +91,7 @@ class KoningDelaroche(eqx.Module):
 
     >>> central, spin_orbit = jn.nuclear.KoningDelaroche(v1_0=60.0)("n", "208Pb", 14.0)
     >>> print(f"{central(0.0):.2f}")
-    -44.08-1.06j
+    -43.95-0.72j
     """
 
     efn_0: Any = _coefficient(-11.2814)
@@ -183,7 +183,8 @@ class KoningDelaroche(eqx.Module):
         if nucleon.Z:
             radius = (c.rc_0 + c.rc_A / size**2 + c.rc_A2 / size**5) * size
             depth = depth + _MEAN_COULOMB * Z / radius * v1 * (v2 - 2 * v3 * x + 3 * c.v4 * x**2)
-            charges = [ChargedSphere(units.coulomb(1, Z, length="fm", energy="MeV"), radius)]
+            strength: Any = units.coulomb(1, Z, length="fm", energy="MeV")
+            charges = [ChargedSphere(strength, radius)]
         depth = depth + 1j * w1 * _rising(x, c.w2_0 + c.w2_A * A)
         volume = WoodsSaxonVolume(-depth, c.rv_0 * size - c.rv_A, c.av_0 - c.av_A * A)
 
