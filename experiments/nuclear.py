@@ -133,9 +133,10 @@ def sampler(program: str, nucleon: str, setting: Any) -> Callable[[np.ndarray], 
 def one_run(program: str, nucleon: str, setting: Any, path: str) -> None:
     """The whole job, and then the same samples once more. It saves the moment when each ended."""
     solve, rows = sampler(program, nucleon, setting), factors(SAMPLES)
-    values, ended = solve(rows), time.time()
+    values, ended, used = solve(rows), time.time(), time.process_time()
     solve(rows)
-    np.savez(path, values=values, ended=ended, again=time.time() - ended)
+    again = [time.time() - ended, time.process_time() - used]
+    np.savez(path, values=values, ended=ended, used=used, again=again)
 
 
 def samples(nucleon: str, goal: float) -> None:
@@ -163,6 +164,7 @@ def samples(nucleon: str, goal: float) -> None:
         return setting
 
     print(f"{nucleon} + 208Pb at {ENERGY:g} MeV, {SAMPLES} samples, {len(ANGLES)} angles")
+    print("The times in brackets are those of the processor, summed over its cores.")
     print(f"The reference differs from jitr's best by {error(plain('jitr', (36, 22, 160))):.0e}.\n")
     print("| Program | Setting | Error | Start to end, s | Compiled, s |\n|---|---|---|---|---|")
     for program in SETTINGS:
@@ -173,7 +175,9 @@ def samples(nucleon: str, goal: float) -> None:
             subprocess.run([sys.executable, "-m", "experiments.nuclear", "--run", job], check=True)
             with np.load(path) as run:
                 assert np.isfinite(run["values"]).all()
-                times = f"{run['ended'] - start:.1f} | {run['again']:.3f}"
+                times = "{:.1f} ({:.1f}) | {:.3f} ({:.3f})".format(
+                    run["ended"] - start, run["used"], *run["again"]
+                )
                 print(f"| {program} | {setting} | {error(run['values']):.0e} | {times} |")
 
 

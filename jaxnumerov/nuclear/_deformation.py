@@ -58,7 +58,12 @@ def _slope(well: Any, r: Any) -> Any:
             return peak * WoodsSaxonSurface(np.ones(()), well.radius, well.diffuseness)(r)
         inside = WoodsSaxonVolume(np.ones(()), well.radius, well.diffuseness)(r)
         return well(r) * (2 * inside - 1) / well.diffuseness
-    return jax.jvp(well, (jnp.asarray(r),), (jnp.ones_like(r),))[1]
+    try:
+        return jax.jvp(well, (jnp.asarray(r),), (jnp.ones_like(r),))[1]
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            "first_order differentiates each well, so write it with jax.numpy in place of NumPy."
+        ) from error
 
 
 class _FirstOrder(Potential):
