@@ -30,6 +30,7 @@ nav:
       - ranges.md
       - lines.md
       - channels.md
+      - nuclear.md
       - tables.md
       - fitting.md
       - command-line.md

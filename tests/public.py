@@ -13,7 +13,7 @@ PROBLEMS = (jn.Radial, jn.Line, jn.Periodic, jn.Coupled, jn.Rotor)
 
 def objects():
     """Every public function and class, and the methods of those."""
-    for module in (jn, jn.analysis, jn.plot, jn.potentials, jn.units):
+    for module in (jn, jn.analysis, jn.nuclear, jn.plot, jn.potentials, jn.units):
         for name in module.__all__:
             item = getattr(module, name)
             if not inspect.ismodule(item):

@@ -15,7 +15,7 @@ import jaxnumerov as jn
 
 _ROOT = Path(__file__).parents[2]
 _NOTEBOOKS = sorted(_ROOT.glob("notebooks/*.ipynb"), key=lambda path: int(path.stem.split("-")[0]))
-_MODULES = (jn, jn.potentials, jn.units, jn.plot, jn.analysis)
+_MODULES = (jn, jn.potentials, jn.nuclear, jn.units, jn.plot, jn.analysis)
 
 
 def _public(module: Any) -> list[str]:
