@@ -31,6 +31,7 @@ nav:
       - ranges.md
       - lines.md
       - channels.md
+      - nuclear.md
       - tables.md
       - fitting.md
       - command-line.md

@@ -29,6 +29,8 @@ LAYERS = [
     "_integrate",
     "potentials",
     "units",
+    "atoms",
+    "nuclear",
     "analysis",
     "_fit",
     "_io",

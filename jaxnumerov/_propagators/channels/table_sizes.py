@@ -44,7 +44,7 @@ _LATENT = 1e-2
 _COUNTED = 1e-3
 #: The series in a gap of Z has a last term of about (gap over this)^DEPTH times the coupling. It is
 #: the root of 2^DEPTH·(DEPTH + 1)!/η_DEPTH(0).
-_DIVERGENT = 85.0
+DIVERGENT = 85.0
 #: The same for open channels, in units of k·h: twice the root of DEPTH!.
 _DIVERGENT_OPEN = 7.5
 #: Under `jit` no second round corrects a mesh. A sector gets this share of `tol`, and is that many
@@ -145,8 +145,8 @@ def _most_error(w: np.ndarray) -> np.ndarray:
     mean = diagonal_of(w).mean(0)
     change, gaps = abs(w - diagonal(mean)).max(0), abs(mean[..., None] - mean[..., None, :])
     size, widest = change.sum(-1).max(-1), gaps.max((-1, -2))
-    first = (change * (gaps / _DIVERGENT) ** DEPTH).sum(-1).max(-1)
-    second = size**2 * ((widest + size) / _DIVERGENT) ** (DEPTH - 1) / _DIVERGENT
+    first = (change * (gaps / DIVERGENT) ** DEPTH).sum(-1).max(-1)
+    second = size**2 * ((widest + size) / DIVERGENT) ** (DEPTH - 1) / DIVERGENT
     return (first + second + size / _OVERSTATED_TAIL).max(-1)
 
 
@@ -206,12 +206,12 @@ def density(waves: TracedWaves) -> Density:
         xp.minimum(spread, coupling / NEGLIGIBLE),
         waves.needs.energies.min() * windows.strength,
     )
-    # The last term of the series in a gap is h²·coupling·(h²·gap/_DIVERGENT)^DEPTH. Between two
+    # The last term of the series in a gap is h²·coupling·(h²·gap/DIVERGENT)^DEPTH. Between two
     # open channels it has Δk·h in place of that, and is divided by k·h.
     excess, highest = coupling * weight / (_SHARE * waves.tol), windows.highest + spread
     k = xp.sqrt(xp.maximum(floor - highest, 1e-100))
     series = xp.minimum(
-        excess ** (1 / (2 * DEPTH + 2)) * (gap / _DIVERGENT) ** (DEPTH / (2 * DEPTH + 2)),
+        excess ** (1 / (2 * DEPTH + 2)) * (gap / DIVERGENT) ** (DEPTH / (2 * DEPTH + 2)),
         (excess / k) ** (1 / (DEPTH + 1)) * (gap / (_DIVERGENT_OPEN * k)) ** (DEPTH / (DEPTH + 1)),
     )
     # Solutions that grow faster than those they are coupled to would swamp them.
