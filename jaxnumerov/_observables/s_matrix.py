@@ -52,7 +52,7 @@ class SMatrix(Result):
     _kept: ChannelContinuum
 
     def _continuum(self) -> ChannelContinuum:
-        return to_numpy(gathered(self._kept)).sampled()
+        return to_numpy(gathered(self._kept)).harmless()
 
     def _shown(self, x: Array, enough: Array) -> jax.Array:
         """The (elements, …) `x`, with NaN for failed elements."""

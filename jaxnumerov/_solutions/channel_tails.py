@@ -47,7 +47,7 @@ def _decay(l: Array, g: Array | None, e: Array, x: Array) -> Array:
     # Beyond twice the last turning point, the wave decays at over 0.7 of its final rate.
     gone = x > xp.maximum(4 * g / e, 1) + _GONE / (0.7 * xp.sqrt(-e))
     e, g, x = (xp.where(gone, harmless, y) for harmless, y in ((-1.0, e), (0.0, g), (1.0, x)))
-    return xp.where(gone, 0, _charged_decay(*xp.broadcast_arrays(l, g, e, x)))
+    return xp.where(gone, 0, _charged_decay(l + xp.zeros_like(x), g, e, x))
 
 
 def continued(outside: Outside, at_end: Array, r: Array) -> Array:
@@ -61,7 +61,7 @@ def continued(outside: Outside, at_end: Array, r: Array) -> Array:
     # Each kind of channel is harmless where the other kind is meant.
     square = excess * r_max**2 / site.kinetic
     g = None if site.coulomb is None else site.coulomb * r_max / (2 * site.kinetic)
-    x, rho = xp.append(1.0, r / r_max)[:, None], xp.sqrt(xp.where(is_open, square, 1))
+    x, rho = xp.concatenate([np.ones(1), r / r_max])[:, None], xp.sqrt(xp.where(is_open, square, 1))
     eta = None if g is None else xp.where(is_open, g, 0) / rho + 0 * x
     (f, _, irregular, _, log), status = standing_waves(
         xp.where(is_open, l, 0), eta, rho * xp.where(is_open, x, 1)

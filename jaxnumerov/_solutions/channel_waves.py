@@ -16,11 +16,12 @@ import numpy as np
 
 from .._boundaries.domain import Domain
 from .._boundaries.ends import Origin
-from .._core.arrays import Array, in_jax, peek, repeat_last, to_numpy, xp
+from .._core.arrays import Array, in_jax, on_host, peek, repeat_last, staging, to_numpy, xp
 from .._core.control import jit, scan, stop_gradient
 from .._core.derivatives import opened
 from .._core.linear import diagonal, diagonal_of, solve
 from .._driver.batching import Load, over_elements
+from .._driver.plain_derivatives import with_plain_derivatives
 from .._equation.elements import WALL
 from .._plan.grid import Grid
 from .._propagators.channels import chain
@@ -54,30 +55,42 @@ _UNKNOWN, _MOST = 256, 50_000
 class ChannelContinuum(NamedTuple):
     """What a result keeps, to find its wavefunctions later."""
 
-    #: Under plain `grad`, a program that takes the samples, which most gradients never need.
-    samples: Any
+    #: It gives the `Samples`. Under plain `grad` it is a program that takes them only then, since
+    #: most gradients never need them.
+    samples: jax.tree_util.Partial
     #: The energies that were solved, and whether each is sound.
     energy: Array
     ok: Array
     #: For each element, the index of its energy and that of its block.
     index: tuple[Array, Array]
+    kinetic: Array
+    #: (1, N)
+    thresholds: Array
 
-    def sampled(self) -> "ChannelContinuum":
-        """With its samples taken. A failed energy borrows another, so that it stays harmless."""
-        samples = self.samples if isinstance(self.samples, Samples) else self.samples()
+    def harmless(self) -> "ChannelContinuum":
+        """A failed energy borrows another."""
         other = xp.take(self.energy, self.ok.argmax())
-        return self._replace(
-            samples=to_numpy(samples), energy=xp.where(self.ok, self.energy, other)
-        )
+        return self._replace(energy=xp.where(self.ok, self.energy, other))
+
+    def fixed_samples(self) -> Samples:
+        return to_numpy(to_numpy(stop_gradient(self.samples))())
+
+
+def _taken(samples: Samples) -> Samples:
+    return samples
 
 
 def remember(
     domain: Domain, grid: Grid, energy: Array, ok: Array, index: tuple[Array, Array]
 ) -> ChannelContinuum:
-    take = partial(sample, domain, grid, 2, False)
-    deferred = domain.traced and domain.concrete
-    samples = jax.tree_util.Partial(*opened(take)) if deferred else take()
-    return ChannelContinuum(samples, energy, ok, index)
+    if domain.traced and domain.concrete:
+        # A cut has traced numbers of its own, which are not to count as parameters.
+        program = opened(lambda: sample(domain.remade_from(domain.as_posed()), grid, 2, False))
+    else:
+        program = _taken, sample(domain, grid, 2, False)
+    assert domain.channels is not None
+    samples, thresholds = jax.tree_util.Partial(*program), domain.channels.thresholds[:1]
+    return ChannelContinuum(samples, energy, ok, index, domain.kinetic, thresholds)
 
 
 def _parts(sectors: Sectors, index: Array, low: Array, width: Array) -> Sectors:
@@ -91,8 +104,7 @@ def _parts(sectors: Sectors, index: Array, low: Array, width: Array) -> Sectors:
 
 
 def _extremes(system: System) -> tuple[Array, Array, Array]:
-    """For each sector, over all blocks: the least and the most diagonal element of W·h² at E = 0,
-    and a bound on its coupling."""
+    """For each sector: the least and most on the diagonal of W·h² at E = 0, and its coupling."""
     channels, (r, values, length, _) = system.channels, system.sectors
     r, values, scale = r[:, NODES // 2], values[:, :: NODES - 1], length**2 / system.kinetic
     own = xp.real(channels.diagonal(values)).mean(1) + channels.thresholds
@@ -102,36 +114,43 @@ def _extremes(system: System) -> tuple[Array, Array, Array]:
 
 
 @jit
-def _wanted_parts(system: System) -> Array:
+def _wanted_parts(samples: Samples) -> Array:
     """Into how many parts tables need each sector to be split, if it was planned for kicks."""
-    least, most, coupling = _extremes(system)
+    least, most, coupling = _extremes(samples.system())
     gap = xp.minimum(most - least, WALL**0.25)
     parts = (coupling * (gap / DIVERGENT) ** DEPTH / _LAST_TERM) ** (1 / (2 * DEPTH + 2))
     parts = xp.maximum(parts, 2 * xp.sqrt(gap) / MOST_FOLDS)
     return xp.where((coupling > NEGLIGIBLE * gap) & (coupling < ROUGH), xp.floor(parts) + 1, 1)
 
 
-@jit
-def _split(sectors: Sectors, parts: Array, index: Array) -> Sectors:
-    """Each sector in so many `parts`. The `index` numbers them, and any beyond that pad them."""
-    marks = xp.append(0, xp.cumsum(parts))
-    used, index = xp.where(index < marks[-1], 1.0, 0.0), xp.minimum(index, marks[-1] - 1)
-    parent = xp.searchsorted(marks, index, side="right") - 1
-    width = 1 / xp.take(parts, parent)
-    return _parts(sectors, parent, (index - xp.take(marks, parent)) * width, width)._replace(
-        used=used
-    )
+class _Split(NamedTuple):
+    """Sectors for tables, as parts of those of the samples."""
+
+    index: Array
+    low: Array
+    width: Array
+    used: Array
 
 
-def _for_tables(samples: Samples) -> tuple[System, Array]:
-    """The problem on sectors that tables can cross, and whether there was room for those."""
-    system = jit(Samples.system)(samples)
-    if not system.kicked:
-        return system, np.array(True)
-    parts = _wanted_parts(stop_gradient(system))
+def _split_of(samples: Samples) -> tuple[_Split | None, Array]:
+    """The parts of sectors that were planned for kicks, and whether there was room for all."""
+    if not samples.kicked:
+        return None, np.array(True)
+    parts = to_numpy(_wanted_parts(samples))
     count = _ROOM * len(parts) if (known := peek(parts)) is None else int(known.sum())
-    sectors = _split(system.sectors, parts, np.arange(count))
-    return replace(system, sectors=sectors, kicked=False), parts.sum() <= count
+    marks = xp.append(0, xp.cumsum(parts))
+    number = xp.minimum(np.arange(count), marks[-1] - 1)
+    index = xp.searchsorted(marks, number, side="right") - 1
+    width, used = 1 / xp.take(parts, index), 1.0 * (np.arange(count) < marks[-1])
+    return _Split(index, (number - xp.take(marks, index)) * width, width, used), marks[-1] <= count
+
+
+def _for_tables(samples: Samples, split: _Split | None) -> System:
+    system = samples.system()
+    if split is None:
+        return system
+    sectors = _parts(system.sectors, *split[:3])._replace(used=split.used)
+    return replace(system, sectors=sectors, kicked=False)
 
 
 def _at_edges(system: System, energy: Array) -> tuple[Array, Array]:
@@ -149,14 +168,15 @@ def _at_edges(system: System, energy: Array) -> tuple[Array, Array]:
     ratios, backs = (x.reshape(-1, *x.shape[2:])[: len(system.sectors.r)] for x in found)
     # The wave (i/2)·H⁻ comes in, and has the Wronskian k with H⁺.
     waves = system.outside(energy).waves()
-    incoming = waves.amplitude[0] * xp.sqrt(_wavenumbers(system, energy))
+    k = _wavenumbers(energy, system.channels.thresholds, system.kinetic)
+    incoming = waves.amplitude[0] * xp.sqrt(k)
     end = incoming[..., None] * solve(ratio - diagonal(waves.slope[0]), np.eye(ratio.shape[-1]))
     return ratios, scan(lambda u, back: (u @ back, u), end, backs, reverse=True)[1]
 
 
-def _wavenumbers(system: System, energy: Array) -> Array:
+def _wavenumbers(energy: Array, thresholds: Array, kinetic: Array) -> Array:
     """(energies, N) k, or 1 for a closed channel."""
-    square = (energy[:, None] - system.channels.thresholds[0]) / system.kinetic
+    square = (energy[:, None] - thresholds) / kinetic
     return xp.sqrt(xp.where(square > 0, square, 1))
 
 
@@ -164,11 +184,13 @@ def _within(system: System, energy: Array, at_edges: tuple[Array, Array], r: Arr
     """(points, energies, N, N) u at radii up to r_max."""
     (nodes, _, length, used), first = system.sectors, system.ends[0]
     lows, inside = nodes[:, 0] - length * POINTS[0], xp.where(r < first, first, r)
-    index = xp.searchsorted(stop_gradient(xp.where(used > 0, lows, np.inf)), inside, side="right")
+    index = xp.searchsorted(
+        *stop_gradient((xp.where(used > 0, lows, np.inf), inside)), side="right"
+    )
     index = xp.maximum(index - 1, 0)
     t = (inside - xp.take(lows, index)) / xp.take(length, index)
-    t = t + stop_gradient(xp.clip(t, 0, 1) - t)
-    low, width = xp.append(0 * t, t), xp.append(t, 1 - t) + _NO_LENGTH
+    t = t + stop_gradient(xp.clip(t, 0.0, 1.0) - t)
+    low, width = xp.concatenate([0 * t, t]), xp.concatenate([t, 1 - t]) + _NO_LENGTH
     links = system.links(_parts(system.sectors, xp.append(index, index), low, width), energy)[:, 0]
     ratio, u = (xp.take(x, index, axis=0) for x in at_edges)
     u = u @ chain.onward(links[len(r) :], chain.onward(links[: len(r)], ratio)[0])[1]
@@ -193,21 +215,21 @@ def _solver(system: System, energy: Array) -> Callable[[Array], Array]:
         if in_jax(system, energy, r):
             there, here = beyond(xp.where(far, r, r_max)), inside(xp.where(far, r_max, r))
             return xp.where(far[:, None, None, None], there, here)
-        u = np.empty((len(r), *at_edges[1].shape[1:]), complex)
-        for own, function in ((far, beyond), (~far, inside)):
-            if own.any():
-                u[own] = function(r[own])
-        return u
+        parts = [f(r[own]) for own, f in ((~far, inside), (far, beyond)) if own.any()]
+        return xp.concatenate(parts)[np.argsort(np.argsort(far, kind="stable"))]
 
     return states
 
 
-def _of_energies(shared: tuple[System, Array, Array | None], energy: Array) -> Array:
+def _of_energies(
+    shared: tuple[Samples, _Split | None, Array, Array | None], energy: Array
+) -> Array:
     """(energies, blocks, N, points, N) the states, or (energies, blocks, N, S) their projections.
 
     Those are sums over the points and channels of (points, S, N) `sources` times a state.
     """
-    (system, r, sources), size = shared, shared[0].channels.size
+    (samples, split, r, sources), size = shared, shared[0].channels.size
+    system = _for_tables(samples, split)
     count = min(-(-len(r) * 8 * size**2 * max(len(energy), NODES) // _GROUP), len(r))
     total, traced = count * -(-len(r) // count), in_jax(shared, energy)
     if sources is not None:
@@ -228,18 +250,32 @@ def _of_energies(shared: tuple[System, Array, Array | None], energy: Array) -> A
         found = scan(jax.checkpoint(group, prevent_cse=False) if traced else group, None, groups)[1]
         if sources is None:
             return None, xp.moveaxis(found.reshape(total, *found.shape[2:])[: len(r)], 0, 2)
-        flux = np.pi * own.kinetic * _wavenumbers(own, energy)
-        return None, found.sum(0) / xp.sqrt(flux)[..., None]
+        return None, found.sum(0)
 
     blocks = np.arange(len(system.channels.l))[:, None]
     return scan(block, None, jax.numpy.asarray(blocks) if traced else blocks)[1].swapaxes(0, 1)
 
 
+def _is_plain_derivative(*trees: Any) -> bool:
+    return not (staging() or on_host(trees)) and on_host(stop_gradient(trees))
+
+
 def _solved(kept: ChannelContinuum, r: Array, sources: Array | None) -> tuple[Array, Array]:
-    system, enough = _for_tables(kept.samples)
-    numbers = 4 * system.channels.size**2 * len(system.sectors.r)
+    fixed = kept.fixed_samples()
+    split, enough = _split_of(fixed)
+    numbers = 4 * fixed.channels.size**2 * len(fixed.length if split is None else split.used)
     load = Load(0, numbers, width=max(_PIECE // numbers, 1))
-    return over_elements(_of_energies, (system, r, sources), kept.energy, load)[kept.index], enough
+
+    def shared() -> Any:
+        return kept.samples(), split, r, sources
+
+    if _is_plain_derivative(kept, r):
+        points, energy = to_numpy(stop_gradient((r, kept.energy)))
+        u = over_elements(_of_energies, (fixed, split, points, None), energy, load)
+        u = with_plain_derivatives(_of_energies, load, u, shared, kept.energy)
+    else:
+        u = over_elements(_of_energies, to_numpy(shared()), kept.energy, load)
+    return u[kept.index], enough
 
 
 def wavefunctions(kept: ChannelContinuum, r: Array) -> tuple[Array, Array]:
@@ -249,14 +285,26 @@ def wavefunctions(kept: ChannelContinuum, r: Array) -> tuple[Array, Array]:
 
 
 def projections(kept: ChannelContinuum, r: Array, sources: Array) -> tuple[Array, Array]:
-    """(elements, N, S) the sums of (S, N, points) `sources` times the states, which are normalised
-    in energy here; and whether the grid could give them."""
-    return _solved(kept, r, xp.moveaxis(sources, -1, 0))
+    """(elements, N, S) the sums of (S, N, points) `sources` times the states; and the same flag.
+
+    Here the states are normalised in energy.
+    """
+    if _is_plain_derivative(kept, r, sources):
+        # The states may depend on few parameters, but the sources would count as very many.
+        u, enough = _solved(kept, r, None)
+        sums = xp.tensordot(u, sources, ((2, 3), (2, 1)))
+    else:
+        sums, enough = _solved(kept, r, xp.moveaxis(sources, -1, 0))
+    k = _wavenumbers(xp.take(kept.energy, kept.index[0]), kept.thresholds, kept.kinetic)
+    return sums / xp.sqrt(np.pi * kept.kinetic * k)[..., None], enough
 
 
 def resolving(kept: ChannelContinuum, extent: Array) -> tuple[Array, Array]:
     """Radii a few radians of these waves apart, up to `extent`; and whether they are enough."""
-    samples, energy, extent = stop_gradient((kept.samples, kept.energy.max(), extent))
+    samples, (energy, extent) = (
+        kept.fixed_samples(),
+        to_numpy(stop_gradient((kept.energy.max(), extent))),
+    )
     system, edges = jit(Samples.system)(samples), samples.panels.edges
     channels, r_max, span = system.channels, edges[-1], xp.maximum(extent - edges[-1], 0)
     pull = 0 if channels.coulomb is None else xp.maximum(-channels.coulomb, 0).max() / r_max
@@ -272,4 +320,4 @@ def resolving(kept: ChannelContinuum, extent: Array) -> tuple[Array, Array]:
     even = xp.interp(total * np.linspace(0, 1, count + 1), turned, places)
     # Beyond r_max, a closed channel may die away over a far shorter length.
     closing = r_max + span * 0.7 ** np.arange(1, 40)
-    return xp.concatenate([kept.samples.panels.edges, even, closing]), total <= RADIANS * count
+    return xp.concatenate([edges, even, closing]), total <= RADIANS * count
