@@ -92,12 +92,12 @@ class Series(NamedTuple):
     size: Array
 
 
-def series_of(w: Array, rows: np.ndarray | None = None) -> Series:
+def series_of(w: Array, rows: np.ndarray | None = None, negligible: float = NEGLIGIBLE) -> Series:
     """`w` is (NODES, …, N, N). With (…, R) `rows`, only the solutions of those channels."""
     size, strength = w.shape[-1], largest_coupling(w).max(0)
     mean = _applied(TO_SERIES[:1], diagonal_of(w))[0]
     gaps = mean[..., None, :] - mean[..., None]
-    apart = abs(stop_gradient(gaps)) > xp.maximum(strength[..., None, None] / NEGLIGIBLE, APART)
+    apart = abs(stop_gradient(gaps)) > xp.maximum(strength[..., None, None] / negligible, APART)
     change = xp.where(apart, 0, w - diagonal(mean))
     extent = abs(stop_gradient(change)).max(0).sum(-1).max(-1)
     rough = extent > ROUGH

@@ -47,6 +47,10 @@ _ADMIXED = 1
 #: So many radians out, a plain call may cross panels and leave the sectors unchecked. Compiled code
 #: needs them, so their errors count by that factor: a Coulomb tail's add up to five times the plan.
 _REMOTE, _UNVERIFIED = 100.0, 6.0
+#: A sector's error drops by many orders where a coupling fades past NEGLIGIBLE, and spot checks
+#: cannot place that drop. A coupling falls by up to 1.35 from one of them to the next, so the plan
+#: keeps it until it is this many times smaller.
+_LINGERING = 1.5
 #: η_DEPTH(0)
 _LAST_ETA = 1 / np.prod(np.arange(1.0, 2 * DEPTH + 2, 2))
 
@@ -76,6 +80,7 @@ def _errors(
     latent: float,
     harmless: Callable[[np.ndarray], np.ndarray],
     occupied: int,
+    negligible: float,
 ) -> np.ndarray:
     """(3, blocks, sectors) the relative error of each link, and its perturbation over ROUGH.
 
@@ -106,7 +111,7 @@ def _errors(
     w, length, misfit = w[:, kept], length[kept], misfit[kept]
     rows = np.argsort(np.real(diagonal_of(w)).mean(0))
     rows = np.delete(rows, np.s_[occupied:-1], -1)
-    series = series_of(scaled[:, kept], rows)
+    series = series_of(scaled[:, kept], rows, negligible)
     # The terms are largest at the energy where Z is nearest to 0.
     z = series.mean[..., None] - (length**2)[..., None, None] * energies / domain.kinetic
     crossing = np.real(z).max(-1) * np.real(z).min(-1) < 0
@@ -197,7 +202,10 @@ def for_tables(waves: Waves, profile: CoupledProfile, energies: np.ndarray) -> L
     latent, occupied = 0.0 if _is_connected(profile) else _LATENT, profile.channels.size
     if needs.dense:
         occupied = _ADMIXED + (profile.curves.min(0) < energies.max() * profile.strength).sum()
-    own = partial(_errors, energies=energies, latent=latent, occupied=occupied)
+    negligible = NEGLIGIBLE / (_LINGERING if needs.once else 1)
+    own = partial(
+        _errors, energies=energies, latent=latent, occupied=occupied, negligible=negligible
+    )
 
     def error(sectors: Sectors) -> tuple[np.ndarray, np.ndarray]:
         peak = sectors.largest(weight)
