@@ -34,6 +34,8 @@ _ORDER = 12
 #: Dual numbers are scaled so that their change turns the waves by this many radians. Panels that
 #: meet their goal for the sum then give the derivative to a few times `tol`.
 _TURNED = 3e-3
+#: The sectors in which the barriers are sought first. Most meshes have no more.
+_NEAREST = 1024
 #: Blocks that have reached the end of their windows idle until they are this share of a group.
 _IDLE = 0.25
 #: An idle block crosses sectors that are this much shorter than its last, and change nothing.
@@ -45,11 +47,16 @@ def _first_sectors(system: System, energy: np.ndarray, depth: float) -> np.ndarr
     channels, (r, values, length, _) = system.channels, system.sectors
     if system.left.matched:
         return np.zeros(len(channels.l), int)
-    floor = bounds(channels, values)[0].min(1)[:, None] + channels.thresholds.min(1) - energy.max()
-    l = channels.l.min(1)
-    lowest = floor / system.kinetic + l * (l + 1) / r[:, -1:] ** 2
+    l, least, count = channels.l.min(1), channels.thresholds.min(1) - energy.max(), _NEAREST
+    # A long tail lies beyond all barriers, and is not looked at.
+    while True:
+        floor = bounds(channels, values[:count])[0].min(1)[:, None] + least
+        lowest = floor / system.kinetic + l * (l + 1) / r[:count, -1:] ** 2
+        if count >= len(r) or (lowest <= 0).any(0).all():
+            break
+        count *= 4
     forbidden = np.logical_and.accumulate(lowest > 0)
-    depths = np.sqrt(np.maximum(lowest, 0)) * length[:, None] * forbidden
+    depths = np.sqrt(np.maximum(lowest, 0)) * length[:count, None] * forbidden
     # The start is forgotten only as fast as the links let a solution grow.
     beyond = np.cumsum(np.minimum(depths, STEEPEST)[::-1], axis=0)
     return np.maximum((beyond > depth).sum(0) - 1, 0)

@@ -37,6 +37,8 @@ _WEAK, _FAINTEST = 0.03, 1e-5
 _ITERATIONS, _HALVINGS = 4.0, 2
 #: Round-off in V, in proportion to its size.
 _ROUNDING = 1e-14
+#: The end of a long run is sought with this many of its sectors, which are ten for each node.
+_SAMPLED = 128
 #: No panel is longer than this many times its distance from the turning point.
 _LONGEST = 3.0
 #: A first panel with less than this share of its natural length is left to the sectors.
@@ -127,23 +129,31 @@ class Tail(NamedTuple):
         if channels.matrices is not None:
             norms = abs(channels.matrices).sum(-1).max((1, 2))
 
-        def fits(low: int, high: int) -> bool:
+        def fits(low: int, high: int, most: int) -> bool:
+            """Judged by about the `most` sectors. If those are not all, it leaves a margin."""
+            some = np.s_[low : high : (step := -(-(high - low) // most))]
             ends, own = self._values(np.array([low]), np.array([high]))
             own = _moved(own[:, 0])
-            t = 2 * (r[low:high] - ends[0]) / (ends[-1] - ends[0]) - 1
+            t = 2 * (r[some] - ends[0]) / (ends[-1] - ends[0]) - 1
             fitted = legendre.legvander(t, outgoing.NODES - 1) @ (outgoing.TO_SERIES @ own)
-            misfit = abs(fitted - values[low:high]) - _ROUNDING * abs(own).max(0)
+            misfit = abs(fitted - values[some]) - _ROUNDING * abs(own).max(0)
             misfit = np.maximum(misfit, 0) @ norms @ links.TO_SERIES[0]
-            return bool(misfit @ length[low:high] < self.goal * speed)
+            return bool(misfit @ length[some] * (2 * step - 1) < self.goal * speed)
+
+        def start_of(end: int, most: int) -> int:
+            low, high = first - 1, end - 1
+            while high - low > 1:
+                middle = (low + high) // 2
+                low, high = (low, middle) if fits(middle, end, most) else (middle, high)
+            return high
 
         marks = [len(r)]
         # Two runs of hardly any sectors in a row show that V has structure of its own.
         while marks[-1] > first and (len(marks) < 3 or marks[-3] - marks[-1] > self._cost()):
-            low, high = first - 1, marks[-1] - 1
-            while high - low > 1:
-                middle = (low + high) // 2
-                low, high = (low, middle) if fits(middle, marks[-1]) else (middle, high)
-            marks.append(high)
+            start = start_of(end := marks[-1], _SAMPLED)
+            # A narrow feature may lie between the sectors that were sampled.
+            sound = end - start <= _SAMPLED or fits(start, end, len(r))
+            marks.append(start if sound else start_of(end, len(r)))
         return np.array(marks[::-1])
 
     def _earliest(self, channels: Channels) -> tuple[np.ndarray, np.ndarray]:
