@@ -37,8 +37,8 @@ _THINNEST, _THINNEST_AT_ZERO = 1e-12, 1e-14
 #: A sector's outer nodes lie 1% inside it. In a much longer one, they and those of its halves would
 #: all miss the foot of a peak beside it, and the check would confirm what the plan had left out.
 _GRADING = 2.0
-#: Twice the most sectors that any propagator takes. More are only counted, and not laid out.
-_TOO_MANY = 2**17
+#: This is above the sectors that any propagator takes. More are only counted, and not laid out.
+_TOO_MANY = 2**18
 
 
 def splitting(total: float, order: int, goal: float, coherence: float) -> float:
