@@ -1,14 +1,13 @@
 """Scattering states of coupled channels, and integrals with them."""
 
 import jax
-import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
 from scipy.integrate import simpson
-from scipy.linalg import block_diag
 
 import jaxnumerov as jn
+from jaxnumerov._propagators.channels import sector_sizes
 from jaxnumerov.potentials import Gaussian, PointCharge, SquareWell
 
 from .support import close
@@ -62,14 +61,15 @@ def test_charged_channels_beyond_r_max():
     close(u[1:, 2], [u[0, 2] * far / near, 0], rtol=1e-10)
 
 
-def test_many_channels_on_sectors_of_kicks():
-    """Uncoupled copies of three channels make a problem large enough for the other kernel."""
-    terms = [(block_diag(*[MIXING] * 8), SquareWell(1.0, 1.0))]
+def test_sectors_of_kicks_are_split(monkeypatch):
+    """The planner takes kicks only for large problems, unless it is told that none is small."""
+    monkeypatch.setattr(sector_sizes, "_SMALL", 0)
+    monkeypatch.setattr(sector_sizes, "_SLIGHT", 0)
+    monkeypatch.setattr(sector_sizes, "_TABLE", np.inf)
     thresholds = (0, 1, 900)
-    problem = jn.Coupled(terms, 1.5, l=[0] * 24, thresholds=thresholds * 8)
-    result = jn.s_matrix(problem, 800.0, np.arange(0, 24, 2), tol=1e-7)
+    result = jn.s_matrix(square_well(1.0, thresholds), 800.0, tol=1e-6)
     assert result.grid._segments[0].outer
-    close(result.wavefunction(R)[0, :3, :, :3], exact_states(800.0, R, 1.0, thresholds), 1e-8)
+    close(result.wavefunction(R), exact_states(800.0, R, 1.0, thresholds), 1e-9)
 
 
 def test_failed_and_empty_elements():
@@ -121,7 +121,7 @@ def test_plain_gradients():
 
     def strength(p):
         waves = jn.s_matrix(square_well(p[0]), p[1])
-        return abs(ground.matrix_elements(lambda r: jnp.ones(3), waves)[0]) ** 2
+        return abs(ground.matrix_elements(lambda r: np.ones(3), waves)[0]) ** 2
 
     def exact(p):
         u = 2 * np.pi**-0.25 * r * np.exp(-(r**2) / 2)

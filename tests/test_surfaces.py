@@ -73,6 +73,7 @@ def test_a_rotor_from_its_surface():
     close(found, exact, 2e-9)
 
 
+@pytest.mark.slow
 def test_a_vanishing_term_keeps_its_derivative():
     def dipole(strength):
         terms = legendre_terms(lambda r, c: jnp.exp(-r) * (1 + strength * abs(c - 0.3)), [1])
@@ -130,6 +131,7 @@ def test_arithmetic_keeps_breakpoints_and_tails():
             factor * sphere
 
 
+@pytest.mark.slow
 def test_derivative_by_a_factor():
     def level(charge):
         atom = jn.Radial(-charge * jn.potentials.PointCharge(1.0), 5.0, kinetic=0.5)

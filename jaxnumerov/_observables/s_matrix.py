@@ -30,6 +30,7 @@ from .._equation.coupled import Coupled, whole_numbers
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
 from .._propagators.base import Method
+from .._propagators.channels.sector_sizes import WithSlowTail
 from .._solutions.channel_waves import ChannelContinuum, remember, wavefunctions
 from .channel_scattering import Scattered, Scattering
 
@@ -99,6 +100,8 @@ def solve_blocks(
     """S of every block, the finite problem that gave it, and the flat energies."""
     domain = boundaries.for_waves(domain, options, energy)
     assert domain.channels is not None
+    if (cut := domain.right.cut) and cut.power < np.inf and domain.channels.matrices is not None:
+        options = options._replace(method=WithSlowTail())
     energies = above_argument(energy, domain, domain.channels.thresholds.ravel())
     elements = elements_of(energies)
     flat, (blocks, size) = elements.flat(energies.safe), domain.channels.l.shape

@@ -77,3 +77,11 @@ class CoupledSectors(Method):
 
     def plan(self, waves: Waves) -> Planned:
         return plan(waves)
+
+
+@dataclass(frozen=True, repr=False)
+class WithSlowTail(CoupledSectors):
+    """For scattering in a power tail, most of whose sectors a plain call skips by panels."""
+
+    #: The samples of a few terms then take up to 2 GB.
+    most = 200_000
