@@ -169,7 +169,10 @@ def _limits(waves: Waves, profile: CoupledProfile) -> np.ndarray:
     curves, floor = profile.curves[:, 0], _lowest_alive(profile, needs, energies)
     lowest = np.sqrt(np.maximum(profile.q - floor, 0))
     # Solutions that grow faster than those they are coupled to would swamp them.
-    highest = np.minimum(curves[:, -1], curves[:, 0] + profile.coupling / NEGLIGIBLE)
+    # In a collision that goes for every open channel, and the highest stays coupled the longest.
+    travelling = needs.once & (curves < energies.max())
+    last_open = np.where(travelling, curves, curves[:, :1]).max(1)
+    highest = np.minimum(curves[:, -1], last_open + profile.coupling / NEGLIGIBLE)
     rate = np.sqrt(np.maximum(highest - floor, 0))
     fastest = np.sqrt(np.maximum(curves[:, -1] - floor, 1e-30))
     distance = x - np.maximum.accumulate(np.where(highest >= curves[:, -1], x, -np.inf))
