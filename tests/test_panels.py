@@ -10,7 +10,7 @@ import pytest
 import jaxnumerov as jn
 from experiments import coupled_oracle
 from experiments.jobs import fast_collision
-from jaxnumerov._propagators.channels import outgoing
+from jaxnumerov._propagators.channels import outgoing, tail
 
 from .support import close
 
@@ -127,3 +127,16 @@ def test_each_energy_has_its_own_derivative(count):
     for slope, factor in zip(found, factors, strict=True):
         up, down = (coupled_oracle.s_matrix(case, (ENERGY + h) * factor) for h in (step, -step))
         close(slope, (up - down) / (2 * step), atol=1e-6 * abs(slope).max())
+
+
+def test_the_sectors_that_panels_skip_meet_tol_where_a_coupling_fades(monkeypatch):
+    """Compiled code crosses them, as a plain call does here once it has no panels."""
+    terms = [
+        (100 * COUPLING, lambda r: (1 + r * r) ** -3),
+        (-300 * np.eye(4), lambda r: (0.1 + r * r) ** -0.5),
+    ]
+    problem = jn.Coupled(terms, l=[1, 1, 2, 3], thresholds=[0, 180, 180, 240])
+    chosen = jn.s_matrix(problem, 200.0, tol=1e-4)
+    monkeypatch.setattr(tail.Tail, "of", lambda *_: None)
+    crossed = jn.s_matrix(problem, 200.0, tol=1e-4, grid=chosen.grid)
+    close(crossed.s_matrix, chosen.s_matrix, atol=1e-4)

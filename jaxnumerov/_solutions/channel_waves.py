@@ -62,7 +62,7 @@ class ChannelContinuum(NamedTuple):
     energy: Array
     ok: Array
     #: For each element, the index of its energy and that of its block.
-    index: tuple[Array, Array]
+    places: tuple[Array, Array]
     kinetic: Array
     #: (1, N)
     thresholds: Array
@@ -81,7 +81,7 @@ def _taken(samples: Samples) -> Samples:
 
 
 def remember(
-    domain: Domain, grid: Grid, energy: Array, ok: Array, index: tuple[Array, Array]
+    domain: Domain, grid: Grid, energy: Array, ok: Array, places: tuple[Array, Array]
 ) -> ChannelContinuum:
     if domain.traced and domain.concrete:
         # A cut has traced numbers of its own, which are not to count as parameters.
@@ -90,7 +90,7 @@ def remember(
         program = _taken, sample(domain, grid, 2, False)
     assert domain.channels is not None
     samples, thresholds = jax.tree_util.Partial(*program), domain.channels.thresholds[:1]
-    return ChannelContinuum(samples, energy, ok, index, domain.kinetic, thresholds)
+    return ChannelContinuum(samples, energy, ok, places, domain.kinetic, thresholds)
 
 
 def _parts(sectors: Sectors, index: Array, low: Array, width: Array) -> Sectors:
@@ -124,9 +124,9 @@ def _wanted_parts(samples: Samples) -> Array:
 
 
 class _Split(NamedTuple):
-    """Sectors for tables, as parts of those of the samples."""
+    """Sectors for tables, as parts of those of the samples. The first fields are for `_parts`."""
 
-    index: Array
+    parent: Array
     low: Array
     width: Array
     used: Array
@@ -275,7 +275,7 @@ def _solved(kept: ChannelContinuum, r: Array, sources: Array | None) -> tuple[Ar
         u = with_plain_derivatives(_of_energies, load, u, shared, kept.energy)
     else:
         u = over_elements(_of_energies, to_numpy(shared()), kept.energy, load)
-    return u[kept.index], enough
+    return u[kept.places], enough
 
 
 def wavefunctions(kept: ChannelContinuum, r: Array) -> tuple[Array, Array]:
@@ -295,7 +295,7 @@ def projections(kept: ChannelContinuum, r: Array, sources: Array) -> tuple[Array
         sums = xp.tensordot(u, sources, ((2, 3), (2, 1)))
     else:
         sums, enough = _solved(kept, r, xp.moveaxis(sources, -1, 0))
-    k = _wavenumbers(xp.take(kept.energy, kept.index[0]), kept.thresholds, kept.kinetic)
+    k = _wavenumbers(xp.take(kept.energy, kept.places[0]), kept.thresholds, kept.kinetic)
     return sums / xp.sqrt(np.pi * kept.kinetic * k)[..., None], enough
 
 

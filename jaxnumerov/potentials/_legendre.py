@@ -4,7 +4,7 @@ import contextlib
 import operator
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -138,7 +138,7 @@ class LegendreTerm(Potential):
         return _term(self._expansion, self.order, r.reshape(-1)).reshape(r.shape)
 
 
-def _least_edges(points: int, kinks: ArrayLike) -> np.ndarray:
+def _least_edges(points: int, kinks: Sequence[float] | ArrayLike) -> np.ndarray:
     if not 1 <= operator.index(points) <= (most := 2 * NODES * MOST_PANELS):
         raise ValueError(f"points must be from 1 to {most}, not {points}.")
     known = peek(as_float(kinks, "kinks"))
@@ -155,7 +155,7 @@ def legendre_terms(
     *,
     tol: float = 1e-12,
     points: int | None = None,
-    kinks: ArrayLike = (),
+    kinks: Sequence[float] | ArrayLike = (),
 ) -> dict[int, Potential]:
     """The functions V_λ in V(r, cos θ) = Σ V_λ(r)·P_λ(cos θ), as the `terms` of a `Rotor`.
 
