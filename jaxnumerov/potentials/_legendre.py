@@ -15,7 +15,7 @@ from jax.core import eval_context
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import ArrayLike
 
-from .._core.arrays import Array, as_float, in_jax, is_concrete, peek, staging, xp
+from .._core.arrays import Array, as_float, in_jax, is_concrete, peek, rounded_up, staging, xp
 from .._core.control import lenient
 from .._core.status import Status, failure
 from .._equation.coupled import whole_numbers
@@ -62,7 +62,8 @@ def _all_terms(expansion: _Expansion, r: Array) -> Array:
     """(radii, orders)"""
     rule, tol = rule_of(expansion.edges, expansion.orders), np.array(expansion.tol)
     plain = not (in_jax(r) or staging()) and is_concrete(expansion.depth)
-    step, parts = max(_HELD // rule.cosines.size, 1) if plain else len(r), []
+    # A power of two divides the runs of radii that a solver asks for into pieces of one shape.
+    step, parts = rounded_up(_HELD // rule.cosines.size, 1) if plain else len(r), []
     for start in range(0, len(r), step):
         own = r[start : start + step]
         values = values_of(expansion.surface, own, rule.cosines, plain and expansion.padded)
