@@ -13,10 +13,10 @@ import jaxnumerov as jn
 from jaxnumerov.potentials import Gaussian, Morse, legendre_terms
 
 
-def transition(deformation):
+def transition(deformation: float) -> jax.Array:
     """The 0 → 2 probability of a neutron on a deformed Woods–Saxon well, for J = 2."""
 
-    def surface(r, cosine):
+    def surface(r: jax.Array, cosine: jax.Array) -> jax.Array:
         radius = 5 * (1 + deformation * (1.5 * cosine**2 - 0.5))
         return (-50 - 5j) / (1 + jnp.exp((r - radius) / 0.6))
 
@@ -24,7 +24,7 @@ def transition(deformation):
     return abs(jn.s_matrix(rotor.channels(2), 10.0).s_matrix[0, 1]) ** 2
 
 
-def spectrum(coupling):
+def spectrum(coupling: float) -> jax.Array:
     """The dissociation strength, summed over 100 energies."""
     ground = jn.bound_states(jn.Radial(Morse(40000, 1.2, 2.5), kinetic=2.1), 0)
     curves = [
@@ -37,7 +37,7 @@ def spectrum(coupling):
     return (abs(ground.matrix_elements(lambda r: np.array([1.0, 0.0]), waves)) ** 2).sum()
 
 
-def main():
+def main() -> None:
     for job, argument in ((transition, 0.2), (spectrum, 300.0)):
         for kind, function in (("value", job), ("gradient", jax.grad(job))):
             for run in ("first", "second"):
