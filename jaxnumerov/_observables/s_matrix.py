@@ -31,6 +31,7 @@ from .._equation.coupled import Coupled, whole_numbers
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
 from .._propagators.base import Method
+from .._propagators.channels.sector_sizes import WithSlowTail
 from .._solutions.channel_waves import ChannelContinuum, remember, wavefunctions
 from .channel_scattering import Scattered, Scattering
 
@@ -53,7 +54,7 @@ class SMatrix(Result):
     _kept: ChannelContinuum
 
     def _continuum(self) -> ChannelContinuum:
-        return to_numpy(gathered(self._kept)).sampled()
+        return to_numpy(gathered(self._kept)).harmless()
 
     def _shown(self, x: Array, enough: Array) -> jax.Array:
         """The (elements, …) `x`, with NaN for failed elements."""
@@ -100,6 +101,8 @@ def solve_blocks(
     """S of every block, the finite problem that gave it, and the flat energies."""
     domain = boundaries.for_waves(domain, options, energy)
     assert domain.channels is not None
+    if (cut := domain.right.cut) and cut.power < np.inf and domain.channels.matrices is not None:
+        options = options._replace(method=WithSlowTail())
     energies = above_argument(energy, domain, domain.channels.thresholds.ravel())
     elements = elements_of(energies)
     flat, (blocks, size) = elements.flat(energies.safe), domain.channels.l.shape

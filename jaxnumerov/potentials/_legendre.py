@@ -4,7 +4,7 @@ import contextlib
 import operator
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from jax.core import eval_context
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import ArrayLike
 
-from .._core.arrays import Array, as_float, in_jax, is_concrete, peek, staging, xp
+from .._core.arrays import Array, as_float, in_jax, is_concrete, peek, rounded_up, staging, xp
 from .._core.control import lenient
 from .._core.status import Status, failure
 from .._equation.coupled import whole_numbers
@@ -62,7 +62,8 @@ def _all_terms(expansion: _Expansion, r: Array) -> Array:
     """(radii, orders)"""
     rule, tol = rule_of(expansion.edges, expansion.orders), np.array(expansion.tol)
     plain = not (in_jax(r) or staging()) and is_concrete(expansion.depth)
-    step, parts = max(_HELD // rule.cosines.size, 1) if plain else len(r), []
+    # A power of two divides the runs of radii that a solver asks for into pieces of one shape.
+    step, parts = rounded_up(_HELD // rule.cosines.size, 1) if plain else len(r), []
     for start in range(0, len(r), step):
         own = r[start : start + step]
         values = values_of(expansion.surface, own, rule.cosines, plain and expansion.padded)
@@ -138,7 +139,7 @@ class LegendreTerm(Potential):
         return _term(self._expansion, self.order, r.reshape(-1)).reshape(r.shape)
 
 
-def _least_edges(points: int, kinks: ArrayLike) -> np.ndarray:
+def _least_edges(points: int, kinks: Sequence[float] | ArrayLike) -> np.ndarray:
     if not 1 <= operator.index(points) <= (most := 2 * NODES * MOST_PANELS):
         raise ValueError(f"points must be from 1 to {most}, not {points}.")
     known = peek(as_float(kinks, "kinks"))
@@ -155,7 +156,7 @@ def legendre_terms(
     *,
     tol: float = 1e-12,
     points: int | None = None,
-    kinks: ArrayLike = (),
+    kinks: Sequence[float] | ArrayLike = (),
 ) -> dict[int, Potential]:
     """The functions V_λ in V(r, cos θ) = Σ V_λ(r)·P_λ(cos θ), as the `terms` of a `Rotor`.
 

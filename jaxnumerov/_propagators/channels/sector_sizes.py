@@ -97,3 +97,11 @@ class CoupledSectors(Method):
         each = -(-steps // _PIECES)
         shorter = Density(densities.even * max(steps / _CAPACITY, 1) ** 0.25)
         return (laid(layout, shorter, max(steps // each, 2 * len(layout.breaks)), each, True),)
+
+
+@dataclass(frozen=True, repr=False)
+class WithSlowTail(CoupledSectors):
+    """For scattering in a power tail, most of whose sectors a plain call skips by panels."""
+
+    #: The samples of a few terms then take up to 2 GB.
+    most = 200_000
