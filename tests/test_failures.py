@@ -237,3 +237,14 @@ def test_float32_is_refused():
 def test_oversized_input_is_refused_within_four_gigabytes():
     process = python("-m", "tests.oversized")
     assert (process.returncode, process.stdout) == (0, ""), process.stderr[-3000:]
+
+
+def test_an_endless_count_fails_alone():
+    """An inverse square of -1.26 is beyond critical for l = 0, and not for l = 1."""
+    problem = jn.Radial(lambda r: -1.26 / r**2, r_min=1.0)
+    assert jn.count_states(problem, 0.0, [0, 1], throw=False).tolist() == [-1, 0]
+
+
+def test_zero_energy_is_not_above_a_limit_of_zero():
+    found = jn.phase_shifts(jn.Radial(WoodsSaxon()), [0.0, 1.0], throw=False)
+    assert found.status.tolist() == [jn.Status.INVALID_ENERGY, 0]

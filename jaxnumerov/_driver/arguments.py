@@ -10,7 +10,18 @@ from jax.core import Tracer
 
 from .._boundaries.domain import Domain
 from .._core import fitting_mode
-from .._core.arrays import Array, Value, as_float, in_jax, peek, require_x64, staging, to_numpy, xp
+from .._core.arrays import (
+    EPS,
+    Array,
+    Value,
+    as_float,
+    in_jax,
+    peek,
+    require_x64,
+    staging,
+    to_numpy,
+    xp,
+)
 from .._core.control import stop_gradient
 from .._core.memory import require_memory
 from .._core.status import FINE, MAX_L, MAX_N, Status, first, flag
@@ -130,6 +141,9 @@ def energy_argument(
     kinetic, (low, high) = stop_gradient((domain.kinetic, domain.ends))
     x = x.astype(complex) if complex_ else x
     stand_in = kinetic / (high - low) ** 2
+    if positive and not complex_ and domain.offset is not None:
+        # A limit of 0 is read with a little of V's tail in it, which must not make E = 0 positive.
+        valid = valid & ((stop_gradient(given) > 0) | (seen > EPS * stand_in))
     return _argument(name, x, valid, stand_in, Status.INVALID_ENERGY)._replace(given=given)
 
 

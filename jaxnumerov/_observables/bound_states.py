@@ -1,7 +1,7 @@
 """Bound states by their number of nodes, and how many there are."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ from .._core import fitting_mode
 from .._core.arrays import Array, as_float, is_concrete, on_host, peek, to_numpy, xp
 from .._core.control import lenient, stop_gradient
 from .._core.sharding import gathered
-from .._core.status import Status, muted, warn
+from .._core.status import SolveError, Status, muted, warn
 from .._driver import boundaries
 from .._driver.arguments import (
     Argument,
@@ -177,7 +177,16 @@ def count_states(
     [14 13]
     """
     domain, options = _posed("count_states", problem_or_line, l, method, tol, grid, throw)
-    domain = boundaries.for_count(domain, options, below, l)
+    try:
+        domain = boundaries.for_count(domain, options, below, l)
+    except SolveError as error:
+        if throw or error.status != Status.ENDLESS:
+            raise
+        # The cut was planned for the highest energy and the least l. Others may still be counted.
+        pairs = np.broadcast(np.asarray(below), np.asarray(l))
+        each = partial(count_states, problem_or_line, method=method, tol=tol, throw=False)
+        counts = [each(*pair) for pair in pairs] if pairs.size > 1 else [-1]
+        return jax.device_put(np.reshape(counts, pairs.shape))
     if domain.radial or domain.is_cut or domain.chart:
         below = xp.minimum(as_float(below, "below"), 1e300)
     given = energy_argument("below", below, domain, positive=False)

@@ -24,6 +24,8 @@ Planned = Callable[[float], Segments]
 #: the kicks. At about that `tol`, tables need half as many sectors. Both were measured on rotors of
 #: 4 and 16 channels.
 _TABLE, _LOOSE = 7.0, 1e-5
+#: The first of those for a complex V, as measured for neutrons on uranium.
+_COMPLEX_TABLE = 20.0
 #: Planning for tables costs as much as solving some twenty blocks. So that is done only to compare
 #: a mesh of more sectors than this, for that many blocks.
 _LONG, _MANY_BLOCKS = 1000, 40
@@ -63,7 +65,8 @@ def plan(waves: Waves) -> Planned:
         others = steps_in(tabled()(1.0))
     else:
         others = _tables_by_estimate(waves, profile, energies) if waves.tol < _LOOSE else steps / 2
-    if steps * (1 + count) / 2 > _TABLE * others:
+    table = _COMPLEX_TABLE if profile.whole.absorbing else _TABLE
+    if steps * (1 + count) / 2 > table * others:
         return tabled()
     return lambda factor: tuple(x._replace(outer=True) for x in kicked(factor))
 
