@@ -13,6 +13,7 @@ from . import potentials
 from ._core.status import SolveError, SolveWarning, Status
 from ._equation import Line, Periodic, Radial
 from ._equation.coupled import Coupled
+from ._equation.non_local import NonLocal
 from ._equation.rotor import Rotor
 from ._fit.fit import fit
 from ._fit.result import Fit
@@ -45,6 +46,7 @@ __all__ = [
     "Grid",
     "Inelastic",
     "Line",
+    "NonLocal",
     "Periodic",
     "PhaseShifts",
     "Poles",

@@ -47,7 +47,7 @@ def is_zero(value: Value) -> bool:
     return is_concrete(value) and bool(value == 0)
 
 
-def _positive(value: Any, name: str) -> Value:
+def positive(value: Any, name: str) -> Value:
     if (known := peek(number := scalar(value, name))) is not None and known <= 0:
         meaning = " is ħ²/2μ and" if name == "kinetic" else ""
         raise ValueError(f"{name}{meaning} must be positive, not {known}.")
@@ -117,7 +117,7 @@ class Radial(eqx.Module):
         breakpoints: Sequence[ArrayLike] | ArrayLike = (),
     ) -> None:
         self.potential = as_pytree(potential, "potential")
-        self.r_max, self.kinetic = scalar(r_max, "r_max", np.inf), _positive(kinetic, "kinetic")
+        self.r_max, self.kinetic = scalar(r_max, "r_max", np.inf), positive(kinetic, "kinetic")
         self.breakpoints, self._infinite = points_of(breakpoints), (False, _is_infinite(self.r_max))
         r_min, coulomb = scalar(r_min, "r_min"), scalar(coulomb, "coulomb")
         self._wall = None if is_zero(r_min) else r_min
@@ -138,7 +138,7 @@ class Radial(eqx.Module):
 
 
 def _coefficient(value: Any, name: str) -> Value | PotentialFunction:
-    return as_pytree(value, name) if callable(value) else _positive(value, name)
+    return as_pytree(value, name) if callable(value) else positive(value, name)
 
 
 def _condition(end: Any, name: str, place: Value) -> tuple[Value, Value] | None:
@@ -252,7 +252,7 @@ class Periodic(eqx.Module):
         kinetic: ArrayLike | PotentialFunction = 1.0,
         breakpoints: Sequence[ArrayLike] | ArrayLike = (),
     ) -> None:
-        self.potential, self.period = as_pytree(potential, "potential"), _positive(period, "period")
+        self.potential, self.period = as_pytree(potential, "potential"), positive(period, "period")
         self.kinetic, self.breakpoints = _coefficient(kinetic, "kinetic"), points_of(breakpoints)
         _check((0.0, self.period), self.breakpoints, "x")
 

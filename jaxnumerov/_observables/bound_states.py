@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Int
 
 from .._boundaries import channel_truncation as coupled_tails
 from .._boundaries.domain import Domain
+from .._boundaries.kernels import KernelDomain, kernel_domain
 from .._boundaries.posing import coupled_domain, domain_of
 from .._boundaries.truncation import NOTICEABLE, continued, tail_of, warn_of_cut
 from .._core import fitting_mode
@@ -30,11 +31,14 @@ from .._driver.arguments import (
 )
 from .._driver.channel_observable import coupled_options, require_own_l
 from .._driver.failures import message_for
+from .._driver.kernel_checks import solve_with_kernel
+from .._driver.kernel_observable import kernel_options, sample_forms
 from .._driver.measure import Inputs
 from .._driver.observable import Observable
 from .._driver.solve import Job, require_real, solve
 from .._equation import Line, Problem, Radial
 from .._equation.coupled import Coupled
+from .._equation.non_local import NonLocal
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
 from .._propagators import METHODS
@@ -42,9 +46,12 @@ from .._propagators.base import Method
 from .._propagators.channels.system import sample
 from .._solutions import bound as wavefunctions
 from .._solutions.channel_states import Kept
+from .._solutions.kernel_waves import Interior
 from .close_levels import solve_levels
 from .coupled_states import CoupledStates
 from .levels import BoxCount, BoxLevels, ChannelCount, ChannelLevels
+from .non_local import KernelCount, KernelLevels, require_whole_l
+from .non_local_states import NonLocalStates
 from .states import BoundStates
 
 #: A tail is too weak to bind below this strength, and matters within that many of its heights.
@@ -65,7 +72,7 @@ def _in_order(energy: Array, fixed: Array, n: Array, wave: PartialWave, ok: Arra
 
 
 def _posed(
-    solver: str, problem: Problem | Coupled, l: ArrayLike, *options: Any
+    solver: str, problem: Problem | Coupled | NonLocal, l: ArrayLike, *options: Any
 ) -> tuple[Domain, Options]:
     if isinstance(problem, Coupled):
         chosen = coupled_options(*options)
@@ -75,6 +82,11 @@ def _posed(
                 f'{solver} needs left="wall": an incoming end absorbs. Use poles for that.'
             )
         domain = coupled_domain(problem._system())
+    elif isinstance(problem, NonLocal):
+        require_whole_l(l)
+        chosen, domain = kernel_options(*options), kernel_domain(problem, l)
+        if domain.absorbing:
+            raise ValueError(f"{solver} needs a real kernel and a real potential.")
     else:
         chosen, domain = options_of(*options), domain_of(problem, Radial, Line)
     require_real(domain, solver)
@@ -88,8 +100,9 @@ def _whole(l: ArrayLike, safe: Array) -> bool:
 
 
 def _job(observable: Observable, domain: Domain, given: Argument, l: ArrayLike) -> Job:
-    orders = order_argument(l)
-    if domain.radial and domain.coulomb is None and not _whole(l, orders.safe):
+    whole = isinstance(domain, KernelDomain)
+    orders = index_argument("l", l) if whole else order_argument(l)
+    if domain.radial and domain.coulomb is None and not (whole or _whole(l, orders.safe)):
         # The free tail comes from l = 0 by whole steps, and the Coulomb one serves any l.
         domain = domain.after(lambda own: replace(own, coulomb=np.zeros(())))
     elements = elements_of(given, orders)
@@ -120,9 +133,23 @@ def _warn_of_shift(domain: Domain, shift: Array, ok: Array, options: Options) ->
         warn(f"Levels move by up to {known.max():.0e} of their energy. {remedy}")
 
 
+def _non_local_states(domain: Domain, options: Options, n: ArrayLike, l: ArrayLike) -> BoundStates:
+    job = _job(KernelLevels(), domain, index_argument("n", n), l)
+    answer, (wave, nodes) = solve_with_kernel(job, options), job.inputs
+    (level, u), ok = answer.measured.root, answer.ok
+    _warn_of_shift(domain, level.shift, ok, options)
+    kept = wavefunctions.remember(domain, answer.grid, wave, nodes, level, ok)
+    interior = Interior(sample_forms(domain, answer.grid, wave), u)
+    return NonLocalStates(
+        answer.shown(answer.values.energy),
+        *answer.kept((kept, interior)),
+        **answer.common(answer.errors.energy),
+    )
+
+
 @lenient
 def bound_states(
-    problem_or_line: Problem | Coupled,
+    problem_or_line: Problem | Coupled | NonLocal,
     n: ArrayLike,
     l: ArrayLike = 0,
     *,
@@ -135,13 +162,16 @@ def bound_states(
 
     `n` and `l` broadcast, and `l` is any real number from -½ on: in a plane it is |m| - ½. `tol`
     is relative to |E|, or to the mean kinetic energy if that is larger. For a `Coupled` problem,
-    `n` counts from the lowest level. The other arguments are those of `phase_shifts`.
+    `n` counts from the lowest level. So it does for a `NonLocal` one, whose `l` is a whole number.
+    The other arguments are those of `phase_shifts`.
 
     >>> problem = jn.Radial(jn.potentials.WoodsSaxon(), 15.0)
     >>> print(jn.bound_states(problem, [0, 13]).energy.round(6))
     [-49.457789  -3.908232]
     """
     domain, options = _posed("bound_states", problem_or_line, l, method, tol, grid, throw)
+    if isinstance(domain, KernelDomain):
+        return _non_local_states(domain, options, n, l)
     job = _levels_job(domain, options, n, l)
     answer, (wave, nodes) = solve_levels(job, options), job.inputs
     level, ok = answer.measured.root, answer.ok
@@ -157,7 +187,7 @@ def bound_states(
 
 @lenient
 def count_states(
-    problem_or_line: Problem | Coupled,
+    problem_or_line: Problem | Coupled | NonLocal,
     below: ArrayLike = 0.0,
     l: ArrayLike = 0,
     *,
@@ -180,12 +210,15 @@ def count_states(
         below = xp.minimum(as_float(below, "below"), 1e300)
     given = energy_argument("below", below, domain, positive=False)
     job = _job(BoxCount() if domain.channels is None else ChannelCount(), domain, given, l)
-    answer = solve(job, options)
-    count = xp.where(answer.ok, answer.values.states, -1).astype(int)
-    if domain.channels is None:
-        _check_count(job, count)
+    if isinstance(domain, KernelDomain):
+        answer = solve_with_kernel(job._replace(observable=KernelCount()), options)
     else:
+        answer = solve(job, options)
+    count = xp.where(answer.ok, answer.values.states, -1).astype(int)
+    if domain.channels is not None:
         coupled_tails.check_count(domain, given.given)
+    elif not isinstance(domain, KernelDomain):
+        _check_count(job, count)
     return jax.device_put(count.reshape(answer.shape))
 
 

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Complex, Float
 
 from .._boundaries.asymptote import NoLimit
 from .._boundaries.domain import Domain
+from .._boundaries.kernels import KernelDomain, kernel_domain
 from .._boundaries.posing import domain_of
 from .._boundaries.truncation import check_phases
 from .._core.arrays import Array, as_float, on_host, peek, to_numpy, xp
@@ -20,12 +21,15 @@ from .._core.status import FINE, MAX_L, Status, first, flag
 from .._driver import boundaries
 from .._driver.arguments import Argument, Options, elements_of, energy_argument, options_of
 from .._driver.failures import raise_first
+from .._driver.kernel_checks import solve_with_kernel
+from .._driver.kernel_observable import kernel_options
 from .._driver.measure import Inputs, Measured
 from .._driver.observable import Accuracy, Observable, Outcome, within_reach
 from .._driver.results import Result
 from .._driver.sampling import System
 from .._driver.solve import Answer, Job, solve
 from .._equation import PotentialFunction, Radial
+from .._equation.non_local import NonLocal
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
 from .._plan.needs import Needs
@@ -33,6 +37,7 @@ from .._plan.profile import Profile
 from .._propagators.base import Method
 from .._propagators.chain import shoot
 from .._solutions.matching import Scattering, match, noise, scattering_inputs
+from .non_local import KernelScattering, matched_at_r_max
 from .partial_waves import (
     LAST_WAVES,
     CrossSections,
@@ -94,6 +99,15 @@ class _SMatrix(Observable[Scattering, _Values]):
             s_matrix = xp.where(system.left.site.checking & (wave.l == self.last), 1, s_matrix)
         status = first(beyond, system.left.status(wave, energy), status)
         return Outcome(_Values(s_matrix), _Values(1.0), status, noise(system, outer))
+
+
+@dataclass(frozen=True)
+class _KernelSMatrix(KernelScattering[_Values]):
+    def evaluate(
+        self, system: Any, wave: PartialWave, given: Scattering, root: Array, accuracy: Accuracy
+    ) -> Outcome[_Values]:
+        matched, outer, status = matched_at_r_max(system, wave, given, root)
+        return Outcome(_Values(matched.s_matrix), _Values(1.0), status, noise(system, outer))
 
 
 def checked_angles(angles: ArrayLike) -> Array:
@@ -190,7 +204,7 @@ def _partial_waves(domain: Domain, energies: Argument, last: int, given: bool) -
 
 @lenient
 def elastic(
-    problem: Radial,
+    problem: Radial | NonLocal,
     energy: ArrayLike,
     angles: ArrayLike,
     *,
@@ -207,6 +221,7 @@ def elastic(
         B = Σ exp(2iσ_l)·(S₊ - S₋)·P_l¹/2k
 
     Args:
+        problem: A `Radial` or a `NonLocal`. In both, the spin-orbit term is local.
         energy: In the centre-of-mass frame, of any shape. See `Elastic` for the results' shapes.
         angles: Centre-of-mass angles in radians, of any shape.
         spin_orbit: The factor of l·s as a function of r, for spin ½.
@@ -219,8 +234,13 @@ def elastic(
     >>> print(f"{jn.elastic(point_charge, 1.0, np.pi / 2).differential:.6f}")
     4.000000
     """
-    options = options_of(method, tol, grid, throw)
-    domain, theta = domain_of(problem, Radial, spin_orbit=spin_orbit), checked_angles(angles)
+    if isinstance(problem, NonLocal):
+        options = kernel_options(method, tol, grid, throw)
+        domain = kernel_domain(problem, None, spin_orbit, l_max)
+    else:
+        options = options_of(method, tol, grid, throw)
+        domain = domain_of(problem, Radial, NonLocal, spin_orbit=spin_orbit)
+    theta = checked_angles(angles)
     domain = boundaries.for_waves(domain, options, energy, l_max)
     energies = energy_argument("energy", energy, domain)
     elements, flat = elements_of(energies), energies.safe.reshape(-1)
@@ -229,7 +249,11 @@ def elastic(
         what = f"The cross sections at {flat.size} energies and {theta.size} angles"
         require_memory(6 * flat.size * theta.size, what)
     job = _partial_waves(domain, energies, _l_max(domain, flat, l_max, options), l_max is not None)
-    answer = solve(job, options._replace(throw=False))
+    if isinstance(domain, KernelDomain):
+        job = job._replace(observable=_KernelSMatrix())
+        answer = solve_with_kernel(job, options._replace(throw=False))
+    else:
+        answer = solve(job, options._replace(throw=False))
     s_matrix = answer.values.s_matrix.reshape(answer.shape)
     answer = Answer(
         _by_energy(answer.measured, s_matrix, options.tol, l_max is not None),

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._boundaries.domain import Domain
+from .._boundaries.kernels import KernelDomain
 from .._core.arrays import Array, peek, square_modulus, xp
 from .._core.control import jit, scan
 from .._core.status import MAX_L, warn
@@ -24,6 +25,20 @@ _NEGLIGIBLE = 1e-9
 #: In units of `tol`, the last phase of a change in V that turns the s wave by a radian. A
 #: derivative may err by 1,000.
 _FOR_DERIVATIVES = 10.0
+#: A kernel's bound is a double integral over every so many of the radii, which makes fifty.
+_EVERY = 16
+
+
+def _last_of_kernel(
+    domain: KernelDomain, r: np.ndarray, l: np.ndarray, density: np.ndarray, allowed: float
+) -> int:
+    """The first of the `l` beyond all whose ∫∫|F·K·F| exceeds what is `allowed`."""
+    x, size = r[_EVERY // 2 :: _EVERY], np.sqrt(density[:, _EVERY // 2 :: _EVERY])
+    rows, columns = np.tril_indices(len(x))
+    values = abs(domain.kernel(x[rows], x[columns], l)) * size[:, rows] * size[:, columns]
+    bound = values @ (2.0 - (rows == columns)) * (x[1] - x[0]) ** 2 * np.cbrt(l + 1)
+    needed = np.flatnonzero(~(bound <= allowed))
+    return int(l[min(needed[-1] + 1, len(l) - 1)]) if needed.size else 0
 
 
 def last_wave(domain: Domain, energy: Array, tol: float) -> int:
@@ -62,6 +77,8 @@ def last_wave(domain: Domain, energy: Array, tol: float) -> int:
         return int(l[min(needed[-1] + 1, len(l) - 1), 0]) if needed.size else 0
 
     last = max(first_below(size, tol / 20, start > 0), 2)
+    if isinstance(plain, KernelDomain) and most <= MAX_L:
+        last = max(last, _last_of_kernel(plain, r, l[:, 0], density, kinetic * k * tol / 20))
     if change := radian_of_change(plain, np.asarray(energy)):
         # A change that would take too many waves is left to the check, which makes it NaN.
         wanted = first_below(abs(change(r)) * kinetic, _FOR_DERIVATIVES * tol, False)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Complex, Inexact
 
 from .._boundaries.domain import Domain
+from .._boundaries.kernels import KernelDomain, kernel_domain
 from .._boundaries.posing import domain_of
 from .._boundaries.truncation import check_phases
 from .._core.arrays import Array, as_float, is_complex, to_numpy, xp
@@ -18,20 +19,26 @@ from .._core.sharding import gathered
 from .._core.status import first
 from .._driver import boundaries
 from .._driver.arguments import Options, elements_of, energy_argument, index_argument, options_of
+from .._driver.kernel_checks import solve_with_kernel
+from .._driver.kernel_observable import kernel_options, sample_forms
 from .._driver.measure import Inputs
 from .._driver.observable import Accuracy, Observable, Outcome, within_reach
 from .._driver.results import Result
 from .._driver.sampling import System, sample_panels
 from .._driver.solve import Answer, Job, solve
 from .._equation import Radial
+from .._equation.non_local import NonLocal
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
 from .._plan.needs import Needs
 from .._plan.profile import Profile
 from .._propagators.base import Method, Propagator
 from .._propagators.chain import shoot, shoot_and_wind
+from .._propagators.lobatto.response import turned
+from .._solutions.kernel_waves import Interior, scattering_waves
 from .._solutions.matching import Outer, Scattering, absolute_phase, match, noise, scattering_inputs
 from .._solutions.scattering import Continuum, resolving, wavefunctions
+from .non_local import KernelScattering, matched_at_r_max
 
 #: Below this |S|, S is judged by `tol` but its phase cannot be.
 _ABSORBED = 1e-3
@@ -49,14 +56,19 @@ def phases(
 ) -> Phases:
     links, start = equation.at(energy), system.left.state(wave, energy)
     if is_complex(links.like):
-        state, turned = shoot_and_wind(links, start)
+        state, angle = shoot_and_wind(links, start)
     else:
         state = shoot(links, start)
         assert state.zeros is not None
-        turned = np.pi * state.zeros
+        angle = np.pi * state.zeros
     matched = match(state, outer)
-    delta, offset = absolute_phase(matched, turned, outer)
+    delta, offset = absolute_phase(matched, angle, outer)
     return Phases(delta, matched.s_matrix, offset)
+
+
+def _scales(values: Phases) -> Phases:
+    scale = xp.maximum(1, _ABSORBED / abs(values.s_matrix)) if is_complex(values.delta) else 1.0
+    return Phases(scale, 1.0, None)
 
 
 @dataclass(frozen=True)
@@ -70,14 +82,26 @@ class PhaseShift(Observable[Scattering, Phases]):
         equation, (outer, beyond) = system.equation(wave), given.waves(system, wave)
         energy, status = within_reach(equation, given.energy)
         values = phases(system, equation, wave, energy, outer)
-        scale = xp.maximum(1, _ABSORBED / abs(values.s_matrix)) if is_complex(values.delta) else 1.0
         status = first(beyond, system.left.status(wave, energy), status)
-        return Outcome(values, Phases(scale, 1.0, None), status, noise(system, outer))
+        return Outcome(values, _scales(values), status, noise(system, outer))
 
 
 @dataclass(frozen=True)
 class _ComplexPhaseShift(PhaseShift):
     sweeps, footprint = 4, 8.0
+
+
+@dataclass(frozen=True)
+class _KernelPhaseShift(KernelScattering[Phases]):
+    def evaluate(
+        self, system: Any, wave: PartialWave, given: Scattering, root: Array, accuracy: Accuracy
+    ) -> Outcome[Phases]:
+        matched, outer, status = matched_at_r_max(system, wave, given, root)
+        fixed, energy = stop_gradient((system, given.energy))
+        angle = turned(fixed.matrix(wave, energy), matched.absorbs)
+        delta, offset = absolute_phase(matched, angle, outer)
+        values = Phases(delta, matched.s_matrix, offset)
+        return Outcome(values, _scales(values), status, noise(system, outer))
 
 
 def solve_phases(
@@ -90,6 +114,8 @@ def solve_phases(
     observable = _ComplexPhaseShift() if domain.absorbing else PhaseShift()
     unseen = boundaries.unseen_phase(domain, wave, given.energy)
     job = Job(observable, domain, elements, Inputs(wave, given), unseen=unseen)
+    if isinstance(domain, KernelDomain):
+        return solve_with_kernel(job._replace(observable=_KernelPhaseShift()), options), job.inputs
     return solve(job, options), job.inputs
 
 
@@ -105,6 +131,8 @@ class PhaseShifts(Result):
     s_matrix: Complex[jax.Array, "..."]
     _near_cut: Bool[jax.Array, "..."]
     _kept: Continuum
+    #: For a NonLocal problem, of which `_kept` has only the local part.
+    _interior: Interior | None = None
 
     @property
     def near_branch_cut(self) -> Bool[jax.Array, "..."]:
@@ -142,13 +170,17 @@ class PhaseShifts(Result):
             return jnp.zeros(shape, self.delta.dtype)
         kept, delta = self._continuum(), to_numpy(gathered(self.delta))
         delta = xp.where(ok, delta, 0).reshape(-1)
-        u, enough = wavefunctions(kept, delta, x.reshape(-1), self.grid._radians)
+        if self._interior is None:
+            u, enough = wavefunctions(kept, delta, x.reshape(-1), self.grid._radians)
+        else:
+            interior, enough = to_numpy(gathered(self._interior)), np.True_
+            u = scattering_waves(interior, kept.wave, kept.energy, delta, x.reshape(-1))
         return nan_where(~(ok & enough), u.reshape(shape))
 
 
 @lenient
 def phase_shifts(
-    problem: Radial,
+    problem: Radial | NonLocal,
     energy: ArrayLike,
     l: ArrayLike = 0,
     *,
@@ -163,7 +195,7 @@ def phase_shifts(
     the potential. For a complex potential δ is complex, and NaN where |S| is too small to fix it.
 
     Args:
-        problem: A `Radial`.
+        problem: A `Radial` or a `NonLocal`. The second has a method of its own.
         energy, l: Positive energies and angular momenta. The results have their broadcast shape.
         method: The name of a method, or a result of `analysis.design`.
         tol: The absolute error allowed. With a given grid, None skips the estimate.
@@ -174,7 +206,11 @@ def phase_shifts(
     >>> print(jn.phase_shifts(problem, [1.0, 25.0]).delta.round(6))
     [38.430636 22.216525]
     """
-    options, domain = options_of(method, tol, grid, throw), domain_of(problem, Radial)
+    if isinstance(problem, NonLocal):
+        options, domain = kernel_options(method, tol, grid, throw), kernel_domain(problem, l)
+    else:
+        options = options_of(method, tol, grid, throw)
+        domain = domain_of(problem, Radial, NonLocal)
     domain = boundaries.for_waves(domain, options, energy, l)
     answer, (wave, given) = solve_phases(domain, options, energy, l)
     check_phases(domain, given.energy)
@@ -183,6 +219,9 @@ def phase_shifts(
     if domain.absorbing and options.tol is not None:
         vague = (errors.delta > options.tol) & answer.ok
         error, failed = xp.where(vague, errors.s_matrix, error), failed | vague
+    interior = None
+    if isinstance(domain, KernelDomain):
+        interior = Interior(sample_forms(domain, answer.grid, wave), answer.measured.root)
     return PhaseShifts(
         nan_where(failed.reshape(answer.shape), delta.reshape(answer.shape)),
         answer.shown(answer.values.s_matrix),
@@ -190,5 +229,6 @@ def phase_shifts(
             (to_numpy(stop_gradient(answer.values.offset)) > np.pi / 4).reshape(answer.shape)
         ),
         answer.kept(Continuum(sample_panels(domain, answer.grid, wave), wave, given.energy)),
+        answer.kept(interior),
         **answer.common(error),
     )

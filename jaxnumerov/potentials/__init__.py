@@ -17,6 +17,7 @@ from ._analytic import (
     Yukawa,
 )
 from ._base import Potential
+from ._perey_buck import PereyBuck
 from ._tabulated import Tabulated
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "Gaussian",
     "LennardJones",
     "Morse",
+    "PereyBuck",
     "PointCharge",
     "Potential",
     "SquareWell",

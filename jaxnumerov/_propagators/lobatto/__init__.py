@@ -1,0 +1,1 @@
+"""The propagator of a non-local equation: an R-matrix on Lobatto elements."""
