@@ -26,7 +26,7 @@ _FIRST_ORDERS = 8
 
 @record
 class KernelDomain(Domain):
-    """Its `potential` is the local one. It has no `change`: its derivatives have their own check."""
+    """Its `potential` is the local one. It has no `change`: derivatives have their own check."""
 
     kernel: Kernel = static(default=None)
 
@@ -57,9 +57,9 @@ def is_unsymmetric(r: Array, s: Array, l: Array, values: Array) -> Array:
         raise failure(
             Status.UNSYMMETRIC,
             f"The kernel is not symmetric: for l = {l[i]:g}, K({r[j]:.6g}, {s[j]:.6g}) is "
-            f"{one[i, j]:.10g} and K({s[j]:.6g}, {r[j]:.6g}) is {other[i, j]:.10g}. Make K(r, s, l) "
-            "equal to K(s, r, l), with no complex conjugate. The kernel acts on u, which is r "
-            "times the radial function, so one for that function needs the factor r·s.",
+            f"{one[i, j]:.10g} and K({s[j]:.6g}, {r[j]:.6g}) is {other[i, j]:.10g}. Make the two "
+            "equal, with no complex conjugate. The kernel acts on u, which is r times the radial "
+            "function, so one that was written for that function needs the factor r·s.",
         )
     return (excess > 0).any(1)
 

@@ -22,8 +22,9 @@ from .._core.control import stop_gradient
 from .._core.derivatives import opened
 from .._core.programs import compile_now
 from .._core.sharding import gathered
-from .._core.status import warn
+from .._core.status import SolveError, Status, warn
 from .._equation.change import generic
+from .._equation.functions import values_at
 from .._equation.waves import PartialWave
 from .._propagators.lobatto.forms import Forms, by_element, forms_on
 from .._propagators.lobatto.method import Lobatto
@@ -47,10 +48,17 @@ from .solve import Answer, Job, solve
 _LEAST_SHARE = 0.2
 #: A parameter of which the check's samples show nothing changes by this share of itself.
 _UNSEEN = 1e-2
+#: The places, as shares of r_max, at which a change is looked for apart from the mesh.
+_PROBES = ((np.arange(1024) + 0.5) / 1024) ** 1.5
 #: A chosen mesh that fails a derivative is tried with these many times the elements.
 _DENSITIES = (2.0, 4.0)
 #: The decay of a kernel is measured over this share of r_max.
 _GLANCE = 0.02
+
+_ROUGH = (
+    "A kernel must also be smooth, but for r = s and the breakpoints in r or s. That of PereyBuck "
+    "is not if its potential has a jump or a kink."
+)
 
 
 def _states(job: Job, answer: Answer) -> tuple[PartialWave, States]:
@@ -69,13 +77,24 @@ def _lost(shared: Any, lanes: Any) -> Array:
     return 2 * abs(lost.sum(-1)) / (abs(whole).sum(-1) + typical)
 
 
-def _generic_sum(forms: Forms) -> Array:
-    """Of all samples, with random signs. Its change with a parameter is about the size of theirs."""
-    local = [x * forms.weights for x in (forms.potential, forms.spin_orbit) if x is not None]
-    parts = [forms.blocks.sum(0) / len(forms.orders) ** 0.5, *local]
+def _generic_sum(parts: list[Array]) -> Array:
+    """With random signs. Its change with a parameter is about the size of that of the `parts`."""
     # XLA would take minutes to fold the backward pass of constant signs.
     signs = jax.lax.optimization_barrier([jnp.asarray(generic(x.shape)) for x in parts])
-    return jnp.stack([(z * (x.real + x.imag)).sum() for z, x in zip(signs, parts, strict=True)]).sum()
+    terms = [(z * (x.real + x.imag)).sum() for z, x in zip(signs, parts, strict=True)]
+    return jnp.stack(terms).sum()
+
+
+def _integrals(forms: Forms) -> list[Array]:
+    local = [x * forms.weights for x in (forms.potential, forms.spin_orbit) if x is not None]
+    return [forms.blocks.sum(0) / len(forms.orders) ** 0.5, *local]
+
+
+def _probed(domain: KernelDomain, orders: Array) -> list[Array]:
+    """The local functions and the diagonal of the kernel, at places that no mesh has chosen."""
+    r = to_numpy(stop_gradient(domain.ends[1])) * _PROBES
+    local = [values_at(f, r, True) for f in (domain.potential, domain.spin_orbit) if f is not None]
+    return [domain.kernel(r, r, orders).sum(0), *local]
 
 
 def _derivative_check(job: Job, answer: Answer, tol: float) -> tuple[Any, list[Array], Any]:
@@ -88,28 +107,32 @@ def _derivative_check(job: Job, answer: Answer, tol: float) -> tuple[Any, list[A
     wave, states = _states(job, answer)
     orders = orders_of(wave)
 
-    def both() -> tuple[Forms, Forms]:
+    def samples() -> tuple[tuple[Forms, Forms], list[Array]]:
         panels = elements_of_grid(domain, grid)
         fine, coarse = (forms_on(domain, panels, orders, x) for x in (DEGREE, CHECK_DEGREE))
-        return fine, coarse
+        return (fine, coarse), _probed(domain, orders)
 
-    sampled, tracers = opened(both)
+    sampled, tracers = opened(samples)
     places = [i for i, x in enumerate(tracers) if jnp.issubdtype(x.dtype, np.inexact)]
 
     def failed(arguments: Any, moving: Array) -> Array:
-        numbers, lanes, ok = arguments
+        (numbers, lanes, ok), blind = arguments, np.False_
 
-        def forms(own: list[Array]) -> tuple[Forms, Forms]:
+        def at(own: list[Array]) -> Any:
             moved = dict(zip(places, own, strict=True))
             return sampled([moved.get(i, x) for i, x in enumerate(numbers)])
 
         own = [jnp.asarray(numbers[i]) for i in places]
-        sizes, direction = jax.grad(lambda x: _generic_sum(forms(x)[1]))(own), []
+        sizes = jax.grad(lambda x: _generic_sum(_integrals(at(x)[0][1])))(own)
+        probed, direction = jax.grad(lambda x: _generic_sum(at(x)[1]))(own), []
         for i, (x, size) in enumerate(zip(own, sizes, strict=True)):
             amount = jnp.where(size != 0, 1 / abs(size), _UNSEEN * jnp.where(x == 0, 1, abs(x)))
+            # A change that falls between all points would have the derivative 0 on both meshes.
+            blind = blind | (moving[i] & ((size == 0) & (abs(probed[i]) > 0)).any())
             direction.append((generic(x.shape, i) * amount * moving[i]).astype(x.dtype))
-        shared = jax.jvp(forms, (own,), (direction,))
-        return ok & ~(over_elements(_lost, shared, lanes, lanes_load(grid), True) <= LEEWAY * tol)
+        shared = jax.jvp(lambda x: at(x)[0], (own,), (direction,))
+        lost = over_elements(_lost, shared, lanes, lanes_load(grid), True)
+        return ok & (blind | ~(lost <= LEEWAY * tol))
 
     wave = jax.tree.map(lambda x: xp.broadcast_to(x, states.energy.shape), wave)
     arguments = (stop_gradient(tracers), (wave, states), gathered(answer.ok))
@@ -184,7 +207,9 @@ def _warn_if_not_ended(job: Job, answer: Answer, tol: float) -> None:
     # A wave may have a zero right at r_max, so its size is taken from just inside, too.
     size = (u * (s >= end - fading[:, None])).max(1)
     change = np.where(peek(answer.ok), 2 * fading * size * (edge[rows] * u).sum(1), 0)  # type: ignore
-    if (worst := np.fmax.reduce(change)) > (tol if observable.bound and not observable.counts else NOTICEABLE):
+    if (worst := np.fmax.reduce(change)) > (
+        tol if observable.bound and not observable.counts else NOTICEABLE
+    ):
         warn(
             f"The kernel has not ended at r_max = {end:g}, and is cut off there, which "
             f"{observable.effect.format(worst)}. Increase r_max. If the kernel is meant to end "
@@ -194,7 +219,12 @@ def _warn_if_not_ended(job: Job, answer: Answer, tol: float) -> None:
 
 def solve_with_kernel(job: Job, options: Options) -> Answer:
     """As `solve`, for a `KernelObservable`."""
-    answer = _with_checked_derivatives(job, options)
+    try:
+        answer = _with_checked_derivatives(job, options)
+    except SolveError as error:
+        if options.grid is None and error.status in (Status.COARSE_GRID, Status.NO_CONVERGENCE):
+            raise SolveError(f"{error} {_ROUGH}", error.status) from None
+        raise
     known = job.domain.concrete and on_host(stop_gradient((job.inputs, answer.measured.root)))
     if known and 0 not in job.elements.shape:
         _warn_if_not_ended(job, answer, options.tol or NOTICEABLE)

@@ -34,8 +34,9 @@ from .observable import Accuracy, Given, Observable, Values
 _PIECE = 2**21
 #: The planner solves the lowest and the highest lane of this many l.
 _PLANNED_ORDERS = 4
-#: The share of u·A·u that an element has is right to this many units in the last place.
-_ROUND_OFF = 64
+#: The share of u·A·u that an element has is right to this many units in the last place, which
+#: is about the sum of a row of its stiffness in modulus.
+_ROUND_OFF = 1024
 
 
 class States(NamedTuple):
@@ -89,7 +90,9 @@ def lanes_load(grid: Grid, degree: int = DEGREE) -> Load:
     return Load(0, numbers, width=max(_PIECE // numbers, 1))
 
 
-def discrepancy(forms: tuple[Forms, Forms], wave: PartialWave, states: States) -> tuple[Array, Array]:
+def discrepancy(
+    forms: tuple[Forms, Forms], wave: PartialWave, states: States
+) -> tuple[Array, Array]:
     """(lanes, elements) u·A·u on a result's points, and by how much that on its check's differs."""
     u = by_element(states.u, len(forms[0].low))
     action = forms[0].action(wave, states.energy, u)
@@ -134,7 +137,8 @@ class KernelObservable(Observable[Given, Values]):
             size = fine.kinetic_energy(by_element(abs(states.u), len(panels.low)))
             action, change = discrepancy((fine, coarse), wave, states)
             excess = abs(change) - _ROUND_OFF * EPS * (size + abs(action))
-            return np.fmax.reduce(excess, 0, initial=0)
+            sound = (fine.fault(wave) == 0)[:, None]
+            return np.fmax.reduce(np.where(sound, excess, 0), 0, initial=0)
 
         return KernelProfile(domain, tol, orders, errors)
 
@@ -142,7 +146,9 @@ class KernelObservable(Observable[Given, Values]):
         self, domain: Domain, grid: Grid, method: Method, wave: PartialWave, resolution: Resolution
     ) -> Forms:
         """The check keeps the elements and lowers their degree: halving would cost eightfold."""
-        return sample_forms(domain, grid, wave, CHECK_DEGREE if resolution.refinement > 1 else DEGREE)
+        return sample_forms(
+            domain, grid, wave, CHECK_DEGREE if resolution.refinement > 1 else DEGREE
+        )
 
     def load(self, domain: Domain, grid: Grid, refinement: int) -> Load:
         return lanes_load(grid, CHECK_DEGREE if refinement > 1 else DEGREE)

@@ -37,8 +37,11 @@ def _last_of_kernel(
     rows, columns = np.tril_indices(len(x))
     values = abs(domain.kernel(x[rows], x[columns], l)) * size[:, rows] * size[:, columns]
     bound = values @ (2.0 - (rows == columns)) * (x[1] - x[0]) ** 2 * np.cbrt(l + 1)
-    needed = np.flatnonzero(~(bound <= allowed))
-    return int(l[min(needed[-1] + 1, len(l) - 1)]) if needed.size else 0
+    if not (needed := np.flatnonzero(~(bound <= allowed))).size:
+        return 0
+    # A kernel may stop at some l. The last waves must then show that, and not a trend towards more.
+    stops = not bound[needed[-1] + 1 :].any()
+    return int(l[min(needed[-1] + (LAST_WAVES if stops else 1), len(l) - 1)])
 
 
 def last_wave(domain: Domain, energy: Array, tol: float) -> int:

@@ -14,12 +14,13 @@ import numpy as np
 
 from .._core.arrays import EPS, Array, Value, xp
 from .._core.control import stop_gradient
-from .._core.linear import diagonal, diagonal_of, eigensystem, solve
+from .._core.linear import diagonal, diagonal_of
 from .._core.roots import Trial, implicit
 from .._equation.change import generic
 from .._equation.waves import PartialWave
+from .._propagators.lobatto.dense import eigensystem_each, solve_each, solved
 from .._propagators.lobatto.forms import Matrices, by_element
-from .._propagators.lobatto.response import response, solution, solved
+from .._propagators.lobatto.response import response, solution
 from .spectrum import Level, Spectrum, Stop
 
 #: A mode is deep if the outside moves it by less than this share of its binding. Its angle is then
@@ -27,6 +28,8 @@ from .spectrum import Level, Spectrum, Stop
 _DEEP = 1e-4
 #: Inverse iteration is shifted off the level by this share of its scale, lest A be singular.
 _DETUNED = 1e-11
+#: The norm beyond r_max only feeds a warning. It is a difference over this share of the binding.
+_DROP = 1e-6
 
 
 class ModeSpectrum(Spectrum):
@@ -46,8 +49,8 @@ class ModeSpectrum(Spectrum):
         floor = xp.minimum(floor, self.threshold) - system.kinetic / system.r_max**2
         # Short elements and hard cores have huge energies, whose round-off the inverse is spared.
         unit = np.eye(len(root))
-        inverse, vectors = eigensystem(
-            solve(potential + stiffness - floor[..., None] * unit, unit + 0 * potential)
+        inverse, vectors = eigensystem_each(
+            solve_each(potential + stiffness - floor[..., None] * unit, unit + 0 * potential)
         )
         inverse = xp.maximum(inverse, EPS**2 * inverse[:, -1:])[:, ::-1]
         self.vectors = (root[:, None] * vectors)[..., ::-1]
@@ -111,16 +114,31 @@ class ModeSpectrum(Spectrum):
         kinetic = forms.kinetic_energy(by_element(u, len(forms.low))).sum(-1) / (1 + outside)
         # A level that is missing has come to rest at the threshold, where both may be 0.
         kinetic = xp.where(level.status == 0, kinetic, system.kinetic / system.r_max**2)
-        scale = xp.fmax(abs(level.energy), kinetic)
-        shift = outside / (1 + outside) * system.right.level_shift(level.energy) / scale
-        return level._replace(scale=scale, shift=shift)
+        return level._replace(scale=xp.fmax(abs(level.energy), kinetic))
+
+
+def _decay(system: Matrices, wave: PartialWave, energy: Array) -> Array:
+    """-kinetic·u′/u at r_max, for the decaying solution."""
+    u, du, _ = system.right.state(wave, energy)
+    return system.kinetic * du / xp.where(u == 0, 1e-60, u)
 
 
 def _closed(system: Matrices, wave: PartialWave, energy: Array) -> Array:
     """A with the decaying solution beyond r_max. It is singular at a level."""
-    u, du, _ = system.right.state(wave, energy)
-    slope = system.kinetic * du / xp.where(u == 0, 1e-60, u)
-    return system.matrix(wave, energy) + slope[:, None, None] * np.diag(system.surface)
+    surface = _decay(system, wave, energy)[:, None, None] * np.diag(system.surface)
+    return system.matrix(wave, energy) + surface
+
+
+def with_shift(system: Matrices, wave: PartialWave, level: Level, u: Array) -> Level:
+    """`level` with the `shift` that the rest of V would cause. Its state `u` has unit norm within.
+
+    The norm beyond r_max is u(r_max)² times the change of the `_decay` with the energy.
+    """
+    drop = _DROP * level.binding
+    here, below = (_decay(system, wave, level.energy - x) for x in (0, drop))
+    outside = u[:, -1] ** 2 * abs(below - here) / drop
+    shift = system.right.level_shift(level.energy) / (level.scale * (1 + 1 / outside))
+    return level._replace(shift=xp.where(level.status == 0, shift, 0))
 
 
 def state_of(system: Matrices, wave: PartialWave, level: Level) -> Array:
@@ -155,7 +173,9 @@ def level_energy(system: Matrices, wave: PartialWave, level: Level, u: Array) ->
     return system.right.exact_level(wave, energy, level.steplike)
 
 
-def moving_state(system: Matrices, wave: PartialWave, level: Level, u: Array) -> tuple[Array, Array]:
+def moving_state(
+    system: Matrices, wave: PartialWave, level: Level, u: Array
+) -> tuple[Array, Array]:
     """The energy and `u`, up to its norm, with their derivatives."""
     energy = level_energy(system, wave, level, u)
     return energy, solution(*_bordered(energy, (system, wave, u, level.scale)))

@@ -1,4 +1,4 @@
-"""The wavefunctions of a non-local equation: its polynomials within r_max, and local ones beyond."""
+"""The wavefunctions of a non-local equation: its polynomials within r_max, and free ones beyond."""
 
 from typing import Any, NamedTuple
 
@@ -111,11 +111,14 @@ def _whole(forms: Forms, u: Array, pieces: Any, wall: Wall, wave: Any, energy: A
     panels, own = _on_panels(forms, u)
     tail = tail.times(u[:, -1] / start.u)
     panels = jax.tree.map(lambda *parts: xp.concatenate(parts), panels, pieces.panels)
-    values = Values(*(xp.concatenate(x, axis=-1) for x in zip(own[:2], tail[:2])), own.power)  # noqa: B905
+    inner, edges = (xp.concatenate(x, axis=-1) for x in zip(own[:2], tail[:2], strict=True))
+    values = Values(inner, edges, own.power)
     path = stop_gradient(values.inner).swapaxes(1, 2).reshape(len(u), -1)
     lobe = xp.argmax(abs(path) > _LOBE * abs(path).max(1, keepdims=True), axis=1)[:, None]
     sign = xp.sign(xp.take_along_axis(path, lobe, axis=1)[:, 0])
-    return panels, values.times(sign / xp.sqrt((values.inner**2 * measure(panels, None)).sum((1, 2))))
+    return panels, values.times(
+        sign / xp.sqrt((values.inner**2 * measure(panels, None)).sum((1, 2)))
+    )
 
 
 def bound_states(interior: Interior, levels: Levels) -> States:

@@ -5,8 +5,8 @@ Multiply the equation by a function v that vanishes at 0, and integrate up to R 
     ∫[kinetic·v′·u′ + v·(kinetic·l(l+1)/r² + V - E)·u]dr + ∫∫v·K·u dr ds = kinetic·v(R)·u′(R).
 
 The unknowns are the values of u at the Lobatto points, and the integrals use those points too. So
-the left side is a symmetric matrix A, in which V is diagonal. Only the square in which r and s share
-an element differs: it is integrated as two triangles, so that K may have a kink on r = s.
+the left side is a symmetric matrix A, in which V is diagonal. Only the square in which r and s
+share an element differs: it is integrated as two triangles, so that K may have a kink on r = s.
 
 An array has (…, elements, points) if each element has its own ends, and (…, nodes) once they are
 joined. The node at r = 0 is left out then, which makes u(0) = 0.
@@ -28,6 +28,7 @@ from ..._equation.waves import PartialWave
 from ..._plan.panels import Panels
 from ..._plan.profile import WALL
 from ..._plan.survey import NUDGE
+from .dense import solve_as_made
 from .rule import CHECK_DEGREE, Rule, rule
 
 
@@ -45,7 +46,7 @@ def by_element(u: Array, count: int) -> Array:
 
 
 def _pairs(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The elements of r and of s in each block: first those below the diagonal, then those on it."""
+    """The elements of r and of s in each block: first below the diagonal, and then on it."""
     rows, columns = np.tril_indices(count, -1)
     return np.append(rows, np.arange(count)), np.append(columns, np.arange(count))
 
@@ -88,14 +89,26 @@ class Matrices(NamedTuple):
         """The vector that picks out u(r_max)."""
         return 1.0 * (np.arange(len(self.weights)) == len(self.weights) - 1)
 
+    def _lanes(self, wave: PartialWave, energy: Array) -> tuple[Array, Array]:
+        """For each lane, its row of the `coupling` and its local terms."""
+        local = joined(self.forms.local(wave, energy))
+        return xp.broadcast_to(self.forms.rows(wave), local.shape[:1]), local
+
+    def _potential(self, lanes: tuple[Array, Array]) -> Array:
+        return xp.take(self.coupling, lanes[0], axis=0, mode="clip") + diagonal(lanes[1])
+
     def potential(self, wave: PartialWave, energy: Array) -> Array:
         """(lanes, nodes, nodes) A without its `stiffness`. Each energy is a lane."""
-        kernel = xp.take(self.coupling, self.forms.rows(wave), axis=0)
-        return kernel + diagonal(joined(self.forms.local(wave, energy)))
+        return self._potential(self._lanes(wave, energy))
 
     def matrix(self, wave: PartialWave, energy: Array) -> Array:
         """(lanes, nodes, nodes) A."""
         return self.potential(wave, energy) + self.stiffness
+
+    def regular(self, wave: PartialWave, energy: Array) -> Array:
+        """(lanes, nodes) the solution that has u′ = 1 at r_max, without derivatives."""
+        lanes, source = self._lanes(wave, energy), self.kinetic * self.surface
+        return solve_as_made(lambda x: self._potential(x) + self.stiffness, lanes, source)
 
 
 @record
@@ -172,7 +185,7 @@ class Forms:
         return Matrices(self, stiffness, coupling, joined(self.weights), self.status)
 
 
-def _places(panels: Panels, own: Rule) -> Array:
+def places_in(panels: Panels, own: Rule) -> Array:
     """The ends of an element are sampled just inside it, to get one side of a jump; and r = 0 not.
 
     That node is left out of A, so any place within the element will do for it.
@@ -226,7 +239,7 @@ def forms_on(domain: KernelDomain, panels: Panels, orders: Array, degree: int) -
     """The problem on these elements, with its kernel for the 1-D array of `orders`."""
     sound = (domain.kinetic > 0) & xp.isfinite(domain.kinetic) & (panels.width > 0).all()
     kinetic, own = xp.where(sound, domain.kinetic, 1.0), rule(degree)
-    places = _places(panels, own)
+    places = places_in(panels, own)
     finite = np.array(True) if domain.coulomb is None else xp.isfinite(domain.coulomb)
     coulomb = None if domain.coulomb is None else xp.where(finite, domain.coulomb, 0)
 

@@ -11,27 +11,29 @@ from functools import cache
 import numpy as np
 
 from ..._boundaries.kernels import KernelDomain
-from ..._core.arrays import Array
+from ..._core.arrays import EPS, Array
+from ..._core.status import too_many_steps
 from ..._equation import evaluate
 from ..._plan.grid import Segment, Segments
 from ..._plan.needs import Waves
 from ..._plan.panels import Panels
 from ..._plan.profile import Profile
 from ..base import Method
+from .forms import places_in
+from .rule import DEGREE, rule
 
 #: The planners take K(r, r) for a local potential, times this share of r_max. For the kernels of
 #: nuclear physics that is within a small factor of ∫K(r, s) ds.
 _SHADOW = 1 / 16
 #: The first mesh has this many radians of the fastest free wave in an element, and at least that
 #: many elements.
-_RADIANS, _FEWEST = 8.0, 3.0
-#: A trial mesh shows the error of a feature only if its points see it. So the length over which the
-#: potential changes gets this share of an element, wherever it is that many times less than r.
-#: Any broader feature is seen anyway, and so is a power of r at the origin.
-_PER_FEATURE, _NARROW = 0.08, 12.0
+_RADIANS, _FEWEST = 10.0, 3.0
+#: Between its points, a smooth function leaves its polynomial by less than this many times the last
+#: coefficients of that, or by that many units in its last place.
+_SMOOTH, _NOISE = 30.0, 1e3
 #: The errors of all elements, in radians, may add up to this share of `tol`. The estimate is twice
-#: the error in S, which is twice that in the phase, and the driver aims at a quarter of `tol`.
-_SHARE = 1 / 12
+#: the error in S, which is twice that in the phase, and their signs differ.
+_SHARE = 1 / 6
 #: Edges move in this many rounds, in each of which an element counts as from a half to three.
 _ROUNDS, _PARTS = 4, (0.5, 3.0)
 #: An error that outlasts those is at a singularity, and its element is split, at most this often.
@@ -51,7 +53,8 @@ class KernelProfile(Profile):
         errors: Callable[[Panels], np.ndarray],
     ) -> None:
         def potential(r: Array) -> Array:
-            rows = domain.kernel(r, r, orders)
+            # A kernel that is not finite fails only the l for which it is not.
+            rows = np.nan_to_num(domain.kernel(r, r, orders), posinf=0, neginf=0)
             shadow = _SHADOW * domain.ends[1] * rows.mean(0)
             return evaluate(domain.potential, r) + shadow
 
@@ -59,8 +62,28 @@ class KernelProfile(Profile):
         self.errors = errors
 
 
+def _hidden(waves: Waves, edges: np.ndarray) -> np.ndarray:
+    """For each element, a bound on the phase from any feature that falls between its points.
+
+    A trial solve would not show that error, but the profile has resolved the feature. The test is
+    on r²·V, which is smooth for a Coulomb or a centrifugal term.
+    """
+    profile, own, x = waves.profile, rule(DEGREE), waves.profile.x
+    panels = Panels(edges[:-1], np.diff(edges), np.ones(len(edges) - 1))
+    places = np.asarray(places_in(panels, own))
+    known = places**2 * profile.sample(places.ravel()).reshape(places.shape)
+    # At r = 0, the innermost point of the profile stands in.
+    known[0, 0] = x[0] ** 2 * profile.q[0] * waves.live[:, 0].any()
+    index = np.clip(np.searchsorted(edges, x) - 1, 0, len(known) - 1)
+    expected = (own.basis((x - panels.low[index]) / panels.width[index]) * known[index]).sum(1)
+    allowed = _SMOOTH * abs(known @ own.to_legendre[-2:].T).sum(1)
+    allowed += _NOISE * EPS * abs(known).max(1)
+    excess = np.maximum(abs(x**2 * profile.q - expected) - allowed[index], 0) * waves.live.any(0)
+    return np.bincount(index, excess * np.gradient(x) / x, len(known))
+
+
 def _shared_out(edges: np.ndarray, parts: np.ndarray, stretches: np.ndarray) -> np.ndarray:
-    """New edges, with the `stretches` among them, that split each element into about its `parts`."""
+    """Edges that split each element into about its `parts`, and include the `stretches`."""
     total = np.append(0, np.cumsum(parts))
     marks, found = np.interp(stretches, edges, total), [stretches]
     for low, high in zip(marks[:-1], marks[1:], strict=True):
@@ -76,7 +99,7 @@ class Lobatto(Method):
 
     name, family = "lobatto", "the Lobatto elements of a NonLocal problem"
     #: Errors fall exponentially. This is about their order at the usual tolerances.
-    order = 16
+    order = 20
     fewest, most, cost, radians, enough = 1, 64, 12, 20.0, 0.5
 
     def _evened(self, waves: Waves) -> np.ndarray:
@@ -86,24 +109,22 @@ class Lobatto(Method):
 
         def errors_on(edges: np.ndarray) -> np.ndarray:
             r = edges * profile.length
-            return profile.errors(Panels(r[:-1], np.diff(r), np.ones(len(r) - 1)))
+            return profile.errors(Panels(r[:-1], np.diff(r), np.ones(len(r) - 1))) + _hidden(
+                waves, edges
+            )
 
-        sharpness = waves.sharpness()
-        features = waves.per_interval(_PER_FEATURE * sharpness * (sharpness * profile.x > _NARROW))
         fastest = np.sqrt(max(waves.needs.energies.max(), 0) * profile.strength)
-        even = max(fastest / _RADIANS, _FEWEST / profile.edges[-1]) * profile.widths()
-        _, low, high = profile.divided(np.maximum(features, even) * (1 - 1e-3), 0)
-        edges, passed = np.append(low, high[-1]), []
+        parts = max(fastest / _RADIANS, _FEWEST / profile.edges[-1]) * np.diff(profile.edges)
+        if (count := np.ceil(parts).sum()) > self.most:
+            raise too_many_steps(count, self.most)
+        edges, passed = _shared_out(profile.edges, parts, profile.edges), []
         for _ in range(_ROUNDS):
-            if len(edges) > self.most:
-                return edges
             errors = errors_on(edges)
             if errors.sum() <= goal:
                 passed.append(edges)
             parts = np.clip((errors * len(errors) / goal) ** (1 / self.order), *_PARTS)
-            least = np.diff(np.interp(edges, profile.x, np.append(0, np.cumsum(features))))
-            new = _shared_out(edges, np.maximum(parts, least), profile.edges)
-            if passed and len(new) >= min(map(len, passed)):
+            new = _shared_out(edges, parts, profile.edges)
+            if len(new) >= min(map(len, passed), default=self.most):
                 break
             edges = new
         if passed:

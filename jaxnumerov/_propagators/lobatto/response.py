@@ -11,24 +11,17 @@ import numpy as np
 from ..._core.arrays import Array, is_complex, xp
 from ..._core.control import scan
 from ..._core.derivatives import jvp, with_rule
-from ..._core.linear import solve, transposed
+from ..._core.linear import transposed
+from .dense import acted, solve_each, solved
 
-#: The pivots are found in this many blocks. More would compile longer, and fewer run longer.
-_BLOCKS = 6
-
-
-def solved(matrix: Array, source: Array) -> Array:
-    """u. The `source` may be one for all lanes."""
-    return solve(matrix, xp.broadcast_to(source, matrix.shape[:-1])[..., None])[..., 0]
-
-
-def _acted(matrix: Array, u: Array) -> Array:
-    return (matrix * u[:, None]).sum(-1)
+#: The pivots are found in this many blocks, which divides both degrees. More would compile longer,
+#: and fewer run longer.
+_BLOCKS = 5
 
 
 def _solution_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     u = solution(*primals)
-    residual = jvp(lambda x: x[1] - _acted(x[0], u), tuple(primals[:2]), tuple(tangents[:2]))[1]
+    residual = jvp(lambda x: x[1] - acted(x[0], u), tuple(primals[:2]), tuple(tangents[:2]))[1]
     return u, solved(primals[0], residual)
 
 
@@ -42,7 +35,7 @@ def _response_rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
     u = solution(*primals)
 
     def stationary(x: tuple[Array, Array]) -> Array:
-        return (u * (2 * x[1] - _acted(x[0], u))).sum(-1)
+        return (u * (2 * x[1] - acted(x[0], u))).sum(-1)
 
     return response(*primals), jvp(stationary, tuple(primals[:2]), tuple(tangents[:2]))[1]
 
@@ -60,7 +53,7 @@ def _pivots(matrix: Array) -> Array:
     for _ in range(_BLOCKS - 1):
         corners.append(corner := matrix[:, :size, :size])
         side = matrix[:, :size, size:]
-        matrix = matrix[:, size:, size:] - transposed(side) @ solve(corner, side)
+        matrix = matrix[:, size:, size:] - transposed(side) @ solve_each(corner, side)
 
     def eliminated(rest: Array, index: Array) -> tuple[Array, Array]:
         row = xp.take(rest, index, axis=-2)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-#: The degree of the polynomials for a result, and for its check. With a ratio of 3/2, twice the
-#: difference between the two covers the result's error at any order of convergence from the first.
-DEGREE, CHECK_DEGREE = 18, 12
+#: The degree of the polynomials for a result, and for its check. With a ratio of 4/3, twice the
+#: difference between the two covers the result's error at any order of convergence from 1.4 up. Of
+#: the pairs with that ratio, this one took the fewest points for Perey and Buck's kernel on lead.
+DEGREE, CHECK_DEGREE = 20, 15
 
 
 class Rule(NamedTuple):
@@ -16,7 +17,8 @@ class Rule(NamedTuple):
     weights: np.ndarray
     #: From values at the points to Legendre coefficients.
     to_legendre: np.ndarray
-    #: ∫φ_i′·φ_j′ dt
+    #: (i, j) φ_i′ at point j, and ∫φ_i′·φ_j′ dt.
+    slopes: np.ndarray
     stiffness: np.ndarray
     #: As many Gauss points t. The triangle below the diagonal is sampled at (t_a, t_a·t_b).
     gauss: np.ndarray
@@ -44,6 +46,6 @@ def rule(degree: int) -> Rule:
     stiffness -= np.diag(stiffness.sum(1))
     t, w = legendre.leggauss(degree + 1)
     t, w = (t + 1) / 2, w / 2
-    own = Rule((x + 1) / 2, weights, to_legendre, stiffness, t, t, t)
+    own = Rule((x + 1) / 2, weights, to_legendre, slopes, stiffness, t, t, t)
     inner = np.outer(w * t, w)[..., None] * own.basis(np.outer(t, t))
     return own._replace(outer=own.basis(t).T, inner=inner)
