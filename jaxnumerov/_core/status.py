@@ -142,8 +142,8 @@ _MESSAGES = {
         "step, or check f."
     ),
     Status.UNSYMMETRIC: (
-        "The potential of coupled channels is not a symmetric matrix everywhere. Make V equal to "
-        "its transpose, with no complex conjugate."
+        "The potential of coupled channels is not a symmetric matrix everywhere, or a kernel is "
+        "not symmetric in r and s. Make it equal to its transpose, with no complex conjugate."
     ),
 }
 
