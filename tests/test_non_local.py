@@ -279,7 +279,7 @@ def test_compiled_gradient_of_perey_buck():
 def test_under_vmap_each_problem_has_its_own_status():
     def status(skew):
         problem = jn.NonLocal(lambda r, s, l: -jnp.exp(-r - skew * s), 24.0)
-        return jn.phase_shifts(problem, 1.0, grid=5).status
+        return jn.phase_shifts(problem, 1.0, grid=5, tol=None).status
 
     found = jax.jit(jax.vmap(status))(np.array([1.0, 2.0, np.nan]))
     assert found.tolist() == [0, jn.Status.UNSYMMETRIC, jn.Status.INVALID_POTENTIAL]

@@ -86,4 +86,4 @@ def kernel_domain(
     points = getattr(problem.kernel, "breakpoints", ())
     local = domain_of(problem._local, Radial, spin_orbit=spin_orbit, others=[values], points=points)
     own = {field.name: getattr(local, field.name) for field in fields(local)}
-    return KernelDomain(**own | {"change": None}, kernel=kernel)
+    return replace(KernelDomain(**own, kernel=kernel), change=None)

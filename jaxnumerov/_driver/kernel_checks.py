@@ -97,7 +97,7 @@ def _probed(domain: KernelDomain, orders: Array) -> list[Array]:
     return [domain.kernel(r, r, orders).sum(0), *local]
 
 
-def _derivative_check(job: Job, answer: Answer, tol: float) -> tuple[Any, list[Array], Any]:
+def _derivative_check(job: Job, answer: Answer, tol: float) -> tuple[Any, list[Any], Any]:
     """A function that gives the lanes whose derivatives fail, the parameters, and its arguments.
 
     The function takes those arguments, and then which of the parameters move.
@@ -166,8 +166,9 @@ def _with_checked_derivatives(job: Job, options: Options) -> Answer:
         answer = solve(job, options)
         if not job.domain.concrete or peek(answer.ok) is None:
             failed, parameters, arguments = _derivative_check(job, answer, tol)
-            own: list[Any] = [*parameters]
-            return _with_doubt(answer, doubts_if(lambda x: {"": failed(arguments, x)}, own)[""])
+            return _with_doubt(
+                answer, doubts_if(lambda x: {"": failed(arguments, x)}, parameters)[""]
+            )
         failures, parameters = _known_failures(job, answer, tol)
         for density in _DENSITIES if options.grid is None else ():
             if not failures.any() or density * answer.grid.steps > Lobatto.most / 2:

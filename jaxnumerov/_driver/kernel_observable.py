@@ -35,8 +35,8 @@ _PIECE = 2**21
 #: The planner solves the lowest and the highest lane of this many l.
 _PLANNED_ORDERS = 4
 #: The share of u·A·u that an element has is right to this many units in the last place, which
-#: is about the sum of a row of its stiffness in modulus.
-_ROUND_OFF = 1024
+#: is about the largest slope of its polynomials.
+_ROUND_OFF = 256
 
 
 class States(NamedTuple):
@@ -132,7 +132,8 @@ class KernelObservable(Observable[Given, Values]):
 
         def errors(panels: Panels) -> np.ndarray:
             fine, coarse = (forms_on(domain, panels, orders, x) for x in (DEGREE, CHECK_DEGREE))
-            root = self.search(fine.system(), wave, own, None, accuracy, False)
+            system: Any = fine.system()
+            root = self.search(system, wave, own, None, accuracy, False)
             states = self.states(domain, own, root)
             size = fine.kinetic_energy(by_element(abs(states.u), len(panels.low)))
             action, change = discrepancy((fine, coarse), wave, states)

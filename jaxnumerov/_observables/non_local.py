@@ -20,7 +20,7 @@ from .._plan.needs import Needs
 from .._plan.profile import Profile
 from .._propagators.lobatto.forms import Matrices
 from .._propagators.lobatto.response import response
-from .._roots.kernel_levels import ModeSpectrum, level_energy, state_of, with_shift
+from .._roots.kernel_levels import ModeSpectrum, level_energy, polished, state_of
 from .._roots.spectrum import Level, count, locate
 from .._solutions.matching import Match, Outer, Scattering, match
 from .levels import Energy, Levels, Number
@@ -92,14 +92,14 @@ def _bound(system: Matrices, spectrum: ModeSpectrum, n: Array, rtol: Array, tol:
     level = locate(spectrum, n, None, rtol, tol)
     level = level._replace(status=first(system.forms.fault(spectrum.wave), level.status))
     u = state_of(system, spectrum.wave, level)
-    return Bound(with_shift(system, spectrum.wave, level, u), u)
+    return Bound(polished(system, spectrum.wave, level, u), u)
 
 
 @dataclass(frozen=True)
 class KernelLevels(Levels[Array], _OfModes[Energy]):
     effect = "moves levels by up to about {:.0e} of their energy"
 
-    def is_single(self, root: Any) -> None:
+    def is_single(self, root: Any) -> Any:
         """Its derivatives are not checked on neighbouring levels."""
 
     def search(

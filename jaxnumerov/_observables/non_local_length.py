@@ -57,7 +57,8 @@ def _terms(system: Matrices, u: Array) -> tuple[Array, Array, Array]:
     """
     forms, charge = system.forms, system.right.site.coulomb
     r = (forms.low[:, None] + forms.width[:, None] * forms.rule.points[1:]).ravel()
-    slopes = by_element(u, len(forms.low)) @ forms.rule.slopes / forms.width[:, None]
+    own = by_element(u, len(forms.low))
+    slopes = (own - own[..., :1]) @ forms.rule.slopes / forms.width[:, None]
     du, rest = slopes[..., 1:].reshape(u.shape), forms.potential
     if charge is not None:
         rest = rest - (coulomb := charge / forms.places)
@@ -88,7 +89,7 @@ class _KernelLength(KernelObservable[Array, _Expansion]):
         accuracy: Accuracy,
         judged: bool,
     ) -> _AtRest:
-        u = system.regular(wave, given)
+        u = system.refined(wave, given, system.regular(wave, given))
         slope, offset, _ = _terms(system, u)
         size = xp.where(offset == 0, system.r_max, abs(slope * offset))
         return _AtRest(u, u / xp.sqrt(system.kinetic * size)[:, None])

@@ -28,7 +28,7 @@ from .spectrum import Level, Spectrum, Stop
 _DEEP = 1e-4
 #: Inverse iteration is shifted off the level by this share of its scale, lest A be singular.
 _DETUNED = 1e-11
-#: The norm beyond r_max only feeds a warning. It is a difference over this share of the binding.
+#: The norm beyond r_max needs few digits. It is a difference over this share of the binding.
 _DROP = 1e-6
 
 
@@ -68,7 +68,8 @@ class ModeSpectrum(Spectrum):
     def _outside(self, energies: Array) -> list[Array]:
         """(rows, lanes) u, -u′ and the zeros of the decaying solution."""
         wave = self.wave.tiled(len(energies))
-        return [x.reshape(energies.shape) for x in self.system.right.state(wave, energies.ravel())]
+        state: Any = self.system.right.state(wave, energies.ravel())
+        return [x.reshape(energies.shape) for x in state]
 
     def _angle(self, energies: Array, outside: list[Array]) -> Array:
         """It passes n·π at level n."""
@@ -129,16 +130,20 @@ def _closed(system: Matrices, wave: PartialWave, energy: Array) -> Array:
     return system.matrix(wave, energy) + surface
 
 
-def with_shift(system: Matrices, wave: PartialWave, level: Level, u: Array) -> Level:
-    """`level` with the `shift` that the rest of V would cause. Its state `u` has unit norm within.
+def polished(system: Matrices, wave: PartialWave, level: Level, u: Array) -> Level:
+    """`level` at the Rayleigh quotient of its state `u`, with the `shift` from the rest of V.
 
-    The norm beyond r_max is u(r_max)² times the change of the `_decay` with the energy.
+    The quotient has less round-off than the modes. `u` has unit norm within r_max, and its norm
+    beyond is u(r_max)² times the change of the `_decay` with the energy.
     """
     drop = _DROP * level.binding
     here, below = (_decay(system, wave, level.energy - x) for x in (0, drop))
     outside = u[:, -1] ** 2 * abs(below - here) / drop
     shift = system.right.level_shift(level.energy) / (level.scale * (1 + 1 / outside))
-    return level._replace(shift=xp.where(level.status == 0, shift, 0))
+    action = system.forms.action(wave, level.energy, by_element(u, len(system.forms.low))).sum(-1)
+    step, found = (action + here * u[:, -1] ** 2) / (1 + outside), level.status == 0
+    energy = level.energy + xp.where(found & ~level.steplike, step, 0)
+    return level._replace(energy=energy, shift=xp.where(found, shift, 0))
 
 
 def state_of(system: Matrices, wave: PartialWave, level: Level) -> Array:

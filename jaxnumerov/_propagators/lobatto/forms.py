@@ -28,7 +28,7 @@ from ..._equation.waves import PartialWave
 from ..._plan.panels import Panels
 from ..._plan.profile import WALL
 from ..._plan.survey import NUDGE
-from .dense import solve_as_made
+from .dense import acted, solve_as_made, solved
 from .rule import CHECK_DEGREE, Rule, rule
 
 
@@ -105,10 +105,24 @@ class Matrices(NamedTuple):
         """(lanes, nodes, nodes) A."""
         return self.potential(wave, energy) + self.stiffness
 
+    def refined(self, wave: PartialWave, energy: Array, u: Array) -> Array:
+        """The `regular` solution `u` with its round-off taken out at every node, by a solve."""
+        forms, own = self.forms, by_element(u, len(self.forms.low))
+        slopes = (own - own[..., :1]) @ forms.rule.slopes / forms.width[:, None]
+        flux = self.kinetic * joined((slopes * forms.rule.weights) @ forms.rule.slopes.T)
+        rest = self.kinetic * self.surface - flux - acted(self.potential(wave, energy), u)
+        return u + solved(self.matrix(wave, energy), rest)
+
     def regular(self, wave: PartialWave, energy: Array) -> Array:
-        """(lanes, nodes) the solution that has u′ = 1 at r_max, without derivatives."""
+        """(lanes, nodes) the solution that has u′ = 1 at r_max, without derivatives.
+
+        The large entries of the stiffness leave round-off of 1e-12 and more in u. But the R-matrix
+        is stationary, 2·u(R) - u·A·u/kinetic, and the slopes give u·A·u without those entries.
+        """
         lanes, source = self._lanes(wave, energy), self.kinetic * self.surface
-        return solve_as_made(lambda x: self._potential(x) + self.stiffness, lanes, source)
+        u = solve_as_made(lambda x: self._potential(x) + self.stiffness, lanes, source)
+        action = self.forms.action(wave, energy, by_element(u, len(self.forms.low))).sum(-1)
+        return u + (u[:, -1] - action / self.kinetic)[:, None] * self.surface
 
 
 @record
@@ -166,8 +180,8 @@ class Forms:
 
     def kinetic_energy(self, u: Array) -> Array:
         """(lanes, elements) kinetic·∫u′², for `u` by element."""
-        rise = u - u[..., :1]
-        return (rise * (rise @ self.rule.stiffness)).sum(-1) * self.right.site.kinetic / self.width
+        slopes = (u - u[..., :1]) @ self.rule.slopes
+        return slopes**2 @ self.rule.weights * self.right.site.kinetic / self.width
 
     def action(self, wave: PartialWave, energy: Array, u: Array) -> Array:
         """(lanes, elements) the share of each element in u·A·u, for `u` by element."""

@@ -70,13 +70,17 @@ def _hidden(waves: Waves, edges: np.ndarray) -> np.ndarray:
     """
     profile, own, x = waves.profile, rule(DEGREE), waves.profile.x
     panels = Panels(edges[:-1], np.diff(edges), np.ones(len(edges) - 1))
-    places = np.asarray(places_in(panels, own))
-    known = places**2 * profile.sample(places.ravel()).reshape(places.shape)
+    places = np.stack(
+        [places_in(panels, own), edges[:-1, None] + np.diff(edges)[:, None] * own.gauss]
+    )
+    known, between = places**2 * profile.sample(places.ravel()).reshape(places.shape)
     # At r = 0, the innermost point of the profile stands in.
     known[0, 0] = x[0] ** 2 * profile.q[0] * waves.live[:, 0].any()
     index = np.clip(np.searchsorted(edges, x) - 1, 0, len(known) - 1)
     expected = (own.basis((x - panels.low[index]) / panels.width[index]) * known[index]).sum(1)
-    allowed = _SMOOTH * abs(known @ own.to_legendre[-2:].T).sum(1)
+    # A narrow feature may meet a Lobatto point or a Gauss point, but not one of each.
+    both = np.stack([known, between @ np.linalg.inv(own.basis(own.gauss)).T])
+    allowed = _SMOOTH * abs(both @ own.to_legendre[-2:].T).sum(-1).min(0)
     allowed += _NOISE * EPS * abs(known).max(1)
     excess = np.maximum(abs(x**2 * profile.q - expected) - allowed[index], 0) * waves.live.any(0)
     return np.bincount(index, excess * np.gradient(x) / x, len(known))

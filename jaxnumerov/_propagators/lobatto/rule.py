@@ -39,11 +39,11 @@ def rule(degree: int) -> Rule:
     x = np.concatenate([[-1], np.linalg.eigvalsh(np.diag(steps, -1)), [1]])
     table = legendre.legvander(x, degree)
     weights, to_legendre = 1 / (degree * (degree + 1) * table[:, -1] ** 2), np.linalg.inv(table)
-    slopes = 2 * legendre.legval(x, legendre.legder(to_legendre))
+    gaps = x - x[:, None] + np.eye(degree + 1)
+    slopes = 2 * table[:, -1] / (table[:, -1:] * gaps)
+    # A constant is to have no slope, not even from round-off.
+    slopes -= np.diag(slopes.sum(0))
     stiffness = (slopes * weights) @ slopes.T
-    # A constant is to have no kinetic energy, not even from round-off.
-    stiffness = (stiffness + stiffness.T) / 2
-    stiffness -= np.diag(stiffness.sum(1))
     t, w = legendre.leggauss(degree + 1)
     t, w = (t + 1) / 2, w / 2
     own = Rule((x + 1) / 2, weights, to_legendre, slopes, stiffness, t, t, t)
