@@ -36,6 +36,7 @@ from .._driver.kernel_observable import kernel_options, sample_forms
 from .._driver.measure import Inputs
 from .._driver.observable import Observable
 from .._driver.solve import Job, require_real, solve
+from .._driver.traced import traceable
 from .._equation import Line, Problem, Radial
 from .._equation.coupled import Coupled
 from .._equation.non_local import NonLocal
@@ -148,6 +149,7 @@ def _non_local_states(domain: Domain, options: Options, n: ArrayLike, l: ArrayLi
 
 
 @lenient
+@traceable
 def bound_states(
     problem_or_line: Problem | Coupled | NonLocal,
     n: ArrayLike,
