@@ -164,7 +164,16 @@ def test_a_narrow_feature_is_found(place):
     delta = np.arctan2(1, 0.5)
     u = np.sin(place + delta) - np.sin(delta) * np.exp(-place)
     expected = delta - strength * np.pi * (width * u) ** 2
-    assert abs(jn.phase_shifts(jn.NonLocal(kernel, 30.0), 1.0).delta - expected) < 1e-9
+    problem = jn.NonLocal(kernel, 30.0)
+    assert abs(jn.phase_shifts(problem, 1.0).delta - expected) < 1e-9
+
+
+def test_a_given_grid_fails_for_a_feature_between_its_points():
+    def kernel(r, s, l):
+        return -8 * np.exp(-r - s) + np.exp(-((r - 17) ** 2 + (s - 17) ** 2) / 1e-4)
+
+    with pytest.raises(jn.SolveError, match="does not see a feature"):
+        jn.phase_shifts(jn.NonLocal(kernel, 30.0), 1.0, grid=6)
 
 
 def test_units_do_not_matter():
@@ -291,7 +300,7 @@ def test_a_derivative_that_the_grid_misses_is_nan():
         def kernel(r, s, l):
             return -8 * jnp.exp(-r - s) + q * jnp.exp(-((r - 3) ** 2 + (s - 3) ** 2) / 0.01)
 
-        return jn.phase_shifts(jn.NonLocal(kernel, 30.0), 1.0, grid=6).delta
+        return jn.phase_shifts(jn.NonLocal(kernel, 30.0), 1.0).delta
 
     value, slope = jax.jit(jax.value_and_grad(delta))(0.0)
     assert_allclose(value, np.arctan2(1, 0.5), rtol=1e-9)

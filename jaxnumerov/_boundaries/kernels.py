@@ -9,6 +9,7 @@ import numpy as np
 from .._core.arrays import Array, as_float, fetched, peek, record, static, xp
 from .._core.control import stop_gradient
 from .._core.status import MAX_L, Status, failure
+from .._equation import evaluate
 from .._equation.coupled import ASYMMETRY
 from .._equation.non_local import Kernel, NonLocal
 from .._equation.problems import Radial
@@ -22,6 +23,9 @@ _MANY_PAIRS, FEW_PAIRS = 1024, 48
 _STRIDES = np.array([[(5**0.5 - 1) / 2], [2**0.5 - 1]])
 #: How many l a kernel is tried at, if it has to be before the last one is known.
 _FIRST_ORDERS = 8
+#: Surveys take K(r, r) for a local potential, times this share of r_max. For the kernels of nuclear
+#: physics that is within a small factor of ∫K(r, s) ds.
+_SHADOW = 1 / 16
 
 
 @record
@@ -29,6 +33,23 @@ class KernelDomain(Domain):
     """Its `potential` is the local one. It has no `change`: derivatives have their own check."""
 
     kernel: Kernel = static(default=None)
+    #: The least l of the call.
+    least_l: int = static(default=0)
+
+    def shadowed(self, orders: np.ndarray) -> Domain:
+        """For surveys of narrow features: V with the diagonal of the kernel for these l."""
+
+        def potential(r: Array) -> Array:
+            rows = self.kernel(r, r, orders)
+            # A kernel that is not finite fails only the l for which it is not.
+            rows = xp.where(xp.isfinite(rows), rows, 0)
+            return evaluate(self.potential, r) + _SHADOW * self.ends[1] * rows.mean(0)
+
+        return replace(self, potential=potential)
+
+    def as_posed(self) -> Domain:
+        """This is what the driver probes between the nodes of a reused grid."""
+        return self.shadowed(np.array([self.least_l]))
 
     def without_derivatives(self) -> Domain:
         plain = Domain.without_derivatives(self)
@@ -86,4 +107,4 @@ def kernel_domain(
     points = getattr(problem.kernel, "breakpoints", ())
     local = domain_of(problem._local, Radial, spin_orbit=spin_orbit, others=[values], points=points)
     own = {field.name: getattr(local, field.name) for field in fields(local)}
-    return replace(KernelDomain(**own, kernel=kernel), change=None)
+    return replace(KernelDomain(**own, kernel=kernel, least_l=int(orders[0])), change=None)

@@ -32,6 +32,9 @@ from .observable import Accuracy, Given, Observable, Values
 
 #: The numbers in the matrices of the lanes that are solved at once.
 _PIECE = 2**21
+#: The equal elements that `jit` gets without a grid. Perey and Buck's kernel on lead takes 10 of
+#: them for the default `tol`.
+_EQUAL = 12
 #: The planner solves the lowest and the highest lane of this many l.
 _PLANNED_ORDERS = 4
 #: The share of u·A·u that an element has is right to this many units in the last place, which
@@ -56,7 +59,9 @@ def kernel_options(
             f"method={method!r} takes steps along r, which cannot solve an equation with a kernel. "
             "A NonLocal problem is solved on Lobatto elements: leave method out."
         )
-    return options_of(Lobatto(), tol, grid, throw)
+    options = options_of(Lobatto(), tol, grid, throw)
+    # Edges are chosen by trial solves, which would take long to compile.
+    return options._replace(grid=options.capacity or _EQUAL) if options.traced else options
 
 
 def elements_of_grid(domain: Domain, grid: Grid) -> Panels:

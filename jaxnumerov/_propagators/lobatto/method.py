@@ -5,15 +5,14 @@ on a trial mesh, and measures the error of each element. It then evens those err
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
 from ..._boundaries.kernels import KernelDomain
-from ..._core.arrays import EPS, Array
+from ..._core.arrays import EPS
 from ..._core.status import too_many_steps
-from ..._equation import evaluate
 from ..._plan.grid import Segment, Segments
 from ..._plan.needs import Waves
 from ..._plan.panels import Panels
@@ -22,9 +21,6 @@ from ..base import Method
 from .forms import places_in
 from .rule import DEGREE, rule
 
-#: The planners take K(r, r) for a local potential, times this share of r_max. For the kernels of
-#: nuclear physics that is within a small factor of ∫K(r, s) ds.
-_SHADOW = 1 / 16
 #: The first mesh has this many radians of the fastest free wave in an element, and at least that
 #: many elements.
 _RADIANS, _FEWEST = 10.0, 3.0
@@ -52,13 +48,7 @@ class KernelProfile(Profile):
         orders: np.ndarray,
         errors: Callable[[Panels], np.ndarray],
     ) -> None:
-        def potential(r: Array) -> Array:
-            # A kernel that is not finite fails only the l for which it is not.
-            rows = np.nan_to_num(domain.kernel(r, r, orders), posinf=0, neginf=0)
-            shadow = _SHADOW * domain.ends[1] * rows.mean(0)
-            return evaluate(domain.potential, r) + shadow
-
-        super().__init__(replace(domain, potential=potential), tol, orders.max() / 2)
+        super().__init__(domain.shadowed(orders), tol, orders.max() / 2)
         self.errors = errors
 
 
