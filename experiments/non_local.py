@@ -4,7 +4,8 @@
 
 Each solver gets the parameters of the model, evaluates the kernel, and gives S for every partial
 wave within 1e-6. jitr has its smallest basis that does so, and its free matrices and outer waves
-are made once. Its kernel comes from SciPy, for half of the points, since it is symmetric.
+are made once. Its kernel comes from SciPy, which takes most of its time. So it is timed twice: with
+the kernel on its whole grid, and with half of that mirrored.
 """
 
 import importlib.util
@@ -36,7 +37,7 @@ def scatter(p: Any, **options: Any) -> jn.Elastic:
     return jn.elastic(problem, ENERGY, 1.0, **options)
 
 
-def by_jitr(waves: int, basis: int) -> Callable[[], np.ndarray]:
+def by_jitr(waves: int, mirrored: bool, basis: int) -> Callable[[], np.ndarray]:
     from jitr import rmatrix
     from jitr.reactions.system import Asymptotics, Channels
 
@@ -49,7 +50,8 @@ def by_jitr(waves: int, basis: int) -> Callable[[], np.ndarray]:
         channels = Channels(ENERGY * one, k * one, one, 0 * one, a, 1.0 * order, np.eye(1))
         outside = Asymptotics(value, value.conj(), rise, rise.conj())
         prepared.append((channels, outside, solver.free_matrix(a, order, ENERGY * one)))
-    ends, (rows, columns) = solver.precompute_boundaries(a), np.tril_indices(basis)
+    ends = solver.precompute_boundaries(a)
+    rows, columns = np.tril_indices(basis, 0 if mirrored else basis)
     r, s = solver.radial_grid(a, k)[rows], solver.radial_grid(a, k)[columns]
 
     def solve() -> np.ndarray:
@@ -57,7 +59,9 @@ def by_jitr(waves: int, basis: int) -> Callable[[], np.ndarray]:
         common = strength(PARAMETERS)((r + s) / 2) * 2 * np.sqrt(r * s) / b**2
         values = common * np.exp(-(((r - s) / b) ** 2)) * ive(l[:, None] + 0.5, 2 * r * s / b**2)
         # jitr 3.0.1 divides a kernel by k once too often.
-        kernel[:, rows, columns] = kernel[:, columns, rows] = k * values
+        kernel[:, rows, columns] = k * values
+        if mirrored:
+            kernel[:, columns, rows] = kernel[:, rows, columns]
         return np.ravel(
             [
                 solver.solve(x, y, nonlocal_potential=own, free_matrix=z, basis_boundary=ends)[1]
@@ -88,8 +92,10 @@ def main() -> None:
         solvers[f"its gradient, {name}"] = partial(gradient, PARAMETERS)
         errors[f"compiled, {name}"] = error(value(PARAMETERS))
     if importlib.util.find_spec("jitr"):
-        basis, peer = loosest(partial(by_jitr, len(exact)), range(40, 120, 2), error, GOAL)
-        solvers[name := f"jitr, with {basis} functions"], errors[name] = peer, error(peer())
+        basis, peer = loosest(partial(by_jitr, len(exact), True), range(40, 120, 2), error, GOAL)
+        for name, solve in (("whole", by_jitr(len(exact), False, basis)), ("mirrored", peer)):
+            solvers[name := f"jitr, {basis} functions, {name}"] = solve
+            errors[name] = error(solve())
     print(f"{len(exact)} partial waves:")
     for name, seconds in zip(solvers, race(*solvers.values()), strict=True):
         print(f"{name:34}{1e3 * seconds:7.2f} ms", f"{errors[name]:9.0e}" if name in errors else "")

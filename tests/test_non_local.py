@@ -260,7 +260,7 @@ def test_derivatives_of_a_state_and_of_the_effective_range():
 
     def computed(p):
         problem = yamaguchi(p, exp=jnp.exp)
-        u = jn.bound_states(problem, 0, grid=5, tol=None).wavefunction(r)
+        u = jn.bound_states(problem, 0, grid=4, tol=None).wavefunction(r)
         return jnp.append(u, jn.scattering_length(problem, grid=5, tol=None).effective_range)
 
     def exact(p):
@@ -288,7 +288,7 @@ def test_compiled_gradient_of_perey_buck():
 def test_under_vmap_each_problem_has_its_own_status():
     def status(skew):
         problem = jn.NonLocal(lambda r, s, l: -jnp.exp(-r - skew * s), 24.0)
-        return jn.phase_shifts(problem, 1.0, grid=5, tol=None).status
+        return jn.elastic(problem, 1.0, 1.0, l_max=0, grid=2, tol=None).status
 
     found = jax.jit(jax.vmap(status))(np.array([1.0, 2.0, np.nan]))
     assert found.tolist() == [0, jn.Status.UNSYMMETRIC, jn.Status.INVALID_POTENTIAL]
@@ -300,7 +300,7 @@ def test_a_derivative_that_the_grid_misses_is_nan():
         def kernel(r, s, l):
             return -8 * jnp.exp(-r - s) + q * jnp.exp(-((r - 3) ** 2 + (s - 3) ** 2) / 0.01)
 
-        return jn.phase_shifts(jn.NonLocal(kernel, 30.0), 1.0).delta
+        return jn.phase_shifts(jn.NonLocal(kernel, 30.0), 1.0, grid=5).delta
 
     value, slope = jax.jit(jax.value_and_grad(delta))(0.0)
     assert_allclose(value, np.arctan2(1, 0.5), rtol=1e-9)

@@ -118,11 +118,11 @@ def _derivative_check(job: Job, answer: Answer, tol: float) -> tuple[Any, list[A
     def failed(arguments: Any, moving: Array) -> Array:
         (numbers, lanes, ok), blind = arguments, np.False_
 
-        def at(own: list[Array]) -> Any:
+        def at(own: list[Any]) -> Any:
             moved = dict(zip(places, own, strict=True))
             return sampled([moved.get(i, x) for i, x in enumerate(numbers)])
 
-        own = [jnp.asarray(numbers[i]) for i in places]
+        own: list[Any] = [jnp.asarray(numbers[i]) for i in places]
         sizes = jax.grad(lambda x: _generic_sum(_integrals(at(x)[0][1])))(own)
         probed, direction = jax.grad(lambda x: _generic_sum(at(x)[1]))(own), []
         for i, (x, size) in enumerate(zip(own, sizes, strict=True)):
