@@ -119,8 +119,8 @@ def _derivative_check(job: Job, answer: Answer, tol: float) -> tuple[Any, list[A
         (numbers, lanes, ok), blind = arguments, np.False_
 
         def at(own: list[Any]) -> Any:
-            moved = dict(zip(places, own, strict=True))
-            return sampled([moved.get(i, x) for i, x in enumerate(numbers)])
+            moved = dict(enumerate(numbers)) | dict(zip(places, own, strict=True))
+            return sampled([*moved.values()])
 
         own: list[Any] = [jnp.asarray(numbers[i]) for i in places]
         sizes = jax.grad(lambda x: _generic_sum(_integrals(at(x)[0][1])))(own)

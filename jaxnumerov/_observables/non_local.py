@@ -25,6 +25,10 @@ from .._roots.spectrum import Level, count, locate
 from .._solutions.matching import Match, Outer, Scattering, match
 from .levels import Energy, Levels, Number
 
+#: Round-off is taken out of an R-matrix, for a twelfth more time, if the precision is finer than
+#: this. It was 1e-10 with an element of a thousandth of the range, and is less without.
+_SHARP = 1e-9
+
 
 @dataclass(frozen=True)
 class KernelScattering(KernelObservable[Scattering, Values]):
@@ -42,7 +46,7 @@ class KernelScattering(KernelObservable[Scattering, Values]):
         accuracy: Accuracy,
         judged: bool,
     ) -> Array:
-        return system.regular(wave, given.energy)
+        return system.regular(wave, given.energy, accuracy.rtol < _SHARP)
 
     def states(self, domain: Domain, given: Scattering, root: Array) -> States:
         k = xp.maximum(xp.sqrt(given.energy / domain.kinetic), 1 / domain.ends[1])

@@ -12,14 +12,14 @@ An array has (…, elements, points) if each element has its own ends, and (…,
 joined. The node at r = 0 is left out then, which makes u(0) = 0.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._boundaries.ends import Decaying, Site
 from ..._boundaries.kernels import FEW_PAIRS, KernelDomain, is_unsymmetric, mirror_pairs
 from ..._core.arrays import Array, is_concrete, record, xp
-from ..._core.control import stop_gradient
+from ..._core.control import branch, stop_gradient
 from ..._core.linear import diagonal, transposed
 from ..._core.memory import require_memory
 from ..._core.status import Status, first, flag
@@ -113,16 +113,23 @@ class Matrices(NamedTuple):
         rest = self.kinetic * self.surface - flux - acted(self.potential(wave, energy), u)
         return u + solved(self.matrix(wave, energy), rest)
 
-    def regular(self, wave: PartialWave, energy: Array) -> Array:
+    def regular(self, wave: PartialWave, energy: Array, sharp: Any = True) -> Array:
         """(lanes, nodes) the solution that has u′ = 1 at r_max, without derivatives.
 
         The large entries of the stiffness leave round-off of 1e-12 and more in u. But the R-matrix
         is stationary, 2·u(R) - u·A·u/kinetic, and the slopes give u·A·u without those entries.
+        That is used if the result is to be `sharp`.
         """
         lanes, source = self._lanes(wave, energy), self.kinetic * self.surface
         u = solve_as_made(lambda x: self._potential(x) + self.stiffness, lanes, source)
-        action = self.forms.action(wave, energy, by_element(u, len(self.forms.low))).sum(-1)
-        return u + (u[:, -1] - action / self.kinetic)[:, None] * self.surface
+
+        def corrected(wanted: bool) -> Array:
+            if not wanted:
+                return u
+            action = self.forms.action(wave, energy, by_element(u, len(self.forms.low))).sum(-1)
+            return u + (u[:, -1] - action / self.kinetic)[:, None] * self.surface
+
+        return branch(sharp, corrected)
 
 
 @record
