@@ -34,6 +34,7 @@ from .._driver.solve import Answer, Job, solve
 from .._driver.traced import traceable
 from .._equation import Radial
 from .._equation.coupled import Coupled
+from .._equation.non_local import NonLocal
 from .._equation.waves import PartialWave, State
 from .._plan.grid import Grid
 from .._plan.needs import DEEP, Needs
@@ -43,6 +44,7 @@ from .._propagators.channels.threshold_sizes import ThresholdSectors
 from .._solutions.wronskian import Dense, onward, regular, wronskian
 from .._special.threshold import STEEPEST, zero_energy_waves
 from .channel_length import LEAST_RANGE, ZeroEnergy
+from .non_local_length import length_and_range
 
 #: A length below this fraction of r_max is round-off in a potential that does not scatter.
 _NO_SCATTERING = 1e-20
@@ -217,7 +219,7 @@ def _coupled_length(problem: Coupled, channel: int, options: Options) -> Scatter
 @lenient
 @traceable
 def scattering_length(
-    problem: Radial | Coupled,
+    problem: Radial | Coupled | NonLocal,
     channel: int = 0,
     *,
     method: str | Method | None = None,
@@ -244,6 +246,10 @@ def scattering_length(
         return _coupled_length(
             problem, operator.index(channel), coupled_options(method, tol, grid, throw)
         )
+    if isinstance(problem, NonLocal):
+        answer, effective_range = length_and_range(problem, channel, method, tol, grid, throw)
+        length = answer.shown(answer.values.length)
+        return ScatteringLength(length, effective_range, **answer.common(answer.errors.length))
     if channel:
         raise ValueError("A Radial problem has one channel, so channel must be 0.")
     options, domain = options_of(method, tol, grid, throw), domain_of(problem, Radial)

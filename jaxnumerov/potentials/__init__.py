@@ -18,6 +18,7 @@ from ._analytic import (
 )
 from ._base import Potential
 from ._legendre import legendre_terms
+from ._perey_buck import PereyBuck
 from ._tabulated import Tabulated
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "Gaussian",
     "LennardJones",
     "Morse",
+    "PereyBuck",
     "PointCharge",
     "Potential",
     "SquareWell",
