@@ -31,6 +31,7 @@ nav:
       - ranges.md
       - lines.md
       - channels.md
+      - non-local.md
       - nuclear.md
       - tables.md
       - fitting.md

@@ -16,7 +16,7 @@ MAX_LENGTH = 5000
 NAMED: dict[str, Any] = {
     re.sub(r"(?<=.)([A-Z])", r"_\1", name).lower(): getattr(potentials, name)
     for name in potentials.__all__
-    if name not in ("Potential", "Tabulated", "legendre_terms")
+    if name not in ("PereyBuck", "Potential", "Tabulated", "legendre_terms")
 }
 _CONSTANTS = {"pi": np.pi, "e": np.e, "I": 1j}
 _UNARY = "exp expm1 log log1p log10 sqrt abs sin cos tan sinh cosh tanh arctan"
