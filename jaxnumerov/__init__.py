@@ -21,6 +21,7 @@ from ._io.table import read_table
 from ._observables.bands import Bands, bands
 from ._observables.bound_states import bound_states, count_states
 from ._observables.elastic import Elastic, elastic
+from ._observables.feshbach import Feshbach, feshbach, find_feshbach
 from ._observables.inelastic import Inelastic, inelastic
 from ._observables.phase_shifts import PhaseShifts, phase_shifts
 from ._observables.poles import Poles, poles
@@ -32,7 +33,7 @@ from ._observables.transmission import Transmission, transmission
 from ._plan.grid import Grid
 
 if _typing.TYPE_CHECKING:
-    from . import analysis, plot, units
+    from . import analysis, atoms, plot, units
 
 __version__ = "0.1.0"
 
@@ -41,6 +42,7 @@ __all__ = [
     "BoundStates",
     "Coupled",
     "Elastic",
+    "Feshbach",
     "Fit",
     "Grid",
     "Inelastic",
@@ -59,10 +61,13 @@ __all__ = [
     "Trajectory",
     "Transmission",
     "analysis",
+    "atoms",
     "bands",
     "bound_states",
     "count_states",
     "elastic",
+    "feshbach",
+    "find_feshbach",
     "find_resonances",
     "fit",
     "inelastic",
@@ -82,7 +87,7 @@ __all__ = [
 
 def __getattr__(name: str) -> _typing.Any:
     # These are slow to import, and most runs need none of them.
-    if name in ("analysis", "plot", "units"):
+    if name in ("analysis", "atoms", "plot", "units"):
         return _importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -2,13 +2,21 @@
 
 Lengths: m, nm, angstrom, bohr, pm, fm. Masses: u, electron, MeV (for MeV/c²), kg.
 Energies: J, meV, eV, keV, MeV, hartree, rydberg, cm-1, K, Hz, MHz, GHz.
+Magnetic fields: tesla, gauss.
 """
 
 from math import pi as _pi
 
 from ._core.arrays import Value as _Value
 
-__all__ = ["center_of_mass_energy", "convert", "coulomb", "kinetic", "reduced_mass"]
+__all__ = [
+    "bohr_magneton",
+    "center_of_mass_energy",
+    "convert",
+    "coulomb",
+    "kinetic",
+    "reduced_mass",
+]
 
 # These are written out so that no result moves with the version of another library. In SI units,
 # the first four are exact.
@@ -43,13 +51,16 @@ _UNITS = {
         "MeV": 1e6 * _EV / _C**2,
         "kg": 1.0,
     },
+    "field": {"tesla": 1.0, "gauss": 1e-4},
 }
 _ALIASES = {"å": "angstrom", "cm^-1": "cm-1", "1/cm": "cm-1", "amu": "u", "ev": "eV"}
+#: These symbols keep their case, since g and t are masses.
+_SYMBOLS = {"G": "gauss", "T": "tesla"}
 
 
 def _canonical(unit: str, kind: str) -> str | None:
     # Case is ignored only where it cannot matter: meV is not MeV.
-    spellings = (unit, _ALIASES.get(str(unit).lower()), str(unit).lower())
+    spellings = (_SYMBOLS.get(str(unit), unit), _ALIASES.get(str(unit).lower()), str(unit).lower())
     return next((name for name in spellings if name in _UNITS[kind]), None)
 
 
@@ -101,6 +112,16 @@ def coulomb(z1: _Value = 1.0, z2: _Value = 1.0, *, length: str, energy: str) -> 
     """
     unit = _size(energy, "energy") * _size(length, "length")
     return z1 * z2 * (_ALPHA * _HBAR * _C / unit)
+
+
+def bohr_magneton(*, energy: str, field: str = "gauss") -> float:
+    """μ_B = eħ/2mₑ, in the unit `energy` for each unit `field`, which is "gauss" or "tesla".
+
+    >>> print(f"{jn.units.bohr_magneton(energy='MHz'):.8f}")
+    1.39962449
+    """
+    magneton = _EV * _HBAR / (2 * _size("electron", "mass"))
+    return magneton * _size(field, "field") / _size(energy, "energy")
 
 
 def center_of_mass_energy(lab_energy: _Value, projectile: _Value, target: _Value) -> _Value:

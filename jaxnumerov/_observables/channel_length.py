@@ -42,6 +42,8 @@ _UNCOUPLED = EPS**0.5
 #: Two thresholds are one if (κ·r_max)² of their gap is below this. Where a cut reads the limits of
 #: V, it may leave up to EPS of its tail in that.
 _LEVEL = 16 * EPS
+#: They are also one if they differ by this share of the largest gap, as after a diagonalisation.
+_DEGENERATE = 64 * EPS
 #: The round-off of a sector of kicks at the radius r moves a length by this many times EPS·r, as
 #: measured over thousands of them. That counts where there are more than those few far out.
 _WALK, _FEW_SECTORS = 6.0, 16
@@ -63,6 +65,9 @@ class _Solved(NamedTuple):
     effective_range: Array
     missing: Any
     status: Array
+    #: For a measured sweep, the logarithms of the factors of det(u′ - L·u): one for each sector,
+    #: and a last one.
+    growth: Array | None = None
 
 
 @record
@@ -82,6 +87,13 @@ class _Sampled:
     @property
     def status(self) -> Array:
         return self.inner.status
+
+
+def gaps_from(thresholds: Array, channel: int) -> Array:
+    """From the threshold of the `channel` to each of them. Round-off must not open a channel."""
+    gaps = thresholds - thresholds[0, channel]
+    fixed = stop_gradient(gaps)
+    return gaps - xp.where(abs(fixed) < _DEGENERATE * abs(fixed).max(), fixed, 0)
 
 
 def _lever(system: System) -> Array:
@@ -144,27 +156,33 @@ class ZeroEnergy(CoupledObservable[Array, Any]):
         square, r = stop_gradient((-system.channels.thresholds[0] / system.kinetic, system.r_max))
         return xp.where(square * r * r > 1, 1j / xp.sqrt(abs(square) + r**-2), 0)
 
-    def _solved(self, system: System, moments: Array) -> _Solved:
+    def _solved(self, system: System, moments: Array, measured: bool = False) -> _Solved:
         """For a `system` whose energies count from the channel's threshold."""
         r, own = system.r_max, np.arange(len(self.l)) == self.channel
         energy = xp.zeros_like(system.channels.thresholds[:, 0])
         (ratio, status), (slope, change, beyond) = system.start(energy), self._outside(system)
-        sweep = threshold.Sweep(self.channel, self.ranged, self._tilt(system))
+        sweep = threshold.Sweep(self.channel, self.ranged, self._tilt(system), measured)
         if system.kicked:
             rest, feeble = threshold_kicks.without_feeble_tail(system, self.channel)
             moments = moments + feeble
-            ratio, moved = threshold_kicks.to_end(rest, ratio[0, 0], sweep, np.array(self.l))
+            ratio, moved, growth = threshold_kicks.to_end(
+                rest, ratio[0, 0], sweep, np.array(self.l)
+            )
         else:
-            ratio, moved = threshold.to_end(system, ratio[0, 0], sweep)
+            ratio, moved, growth = threshold.to_end(system, ratio[0, 0], sweep)
         source = own - r * ratio[self.channel]
-        wave = solve(transposed(ratio) - diagonal(slope), source[:, None])[:, 0]
+        mismatch = transposed(ratio) - diagonal(slope)
+        wave = solve(mismatch, source[:, None])[:, 0]
         length, status = -wave[self.channel], first(status, beyond)
         # What the sweep has left out of the tail acts in first order, on the line r - a itself.
         a, m = length, moments / system.kinetic
         offset = a + (m[2] - a * m[1])
-        length = offset / (1 + (m[1] - a * m[0]))
+        length = offset / (steepening := 1 + (m[1] - a * m[0]))
+        if growth is not None:
+            last = threshold.log_determinant(mismatch) + xp.log(steepening + 0j)
+            growth = xp.append(growth, last)
         if moved is None:
-            return _Solved(length, xp.zeros_like(length), np.True_, status)
+            return _Solved(length, xp.zeros_like(length), np.True_, status, growth)
         wave, singular = wave + r * own, self._singular(system)
         area = wave @ moved @ wave - (xp.where(singular, 0, change) * wave) @ wave
         area = area + (4 * a * m[3] - m[4]) / 3 - a * a * m[2]
@@ -193,18 +211,23 @@ class ZeroEnergy(CoupledObservable[Array, Any]):
             factor * abs(moved.effective_range - found.effective_range),
         )
 
-    def evaluate(
-        self, system: Any, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
-    ) -> Outcome[Any]:
-        system, moments = system.inner, system.moments
+    def _from_threshold(self, system: System) -> tuple[System, Array]:
+        """`system` with its energies counted from the channel's threshold, and a status."""
         # Far out, any round-off in the energy would bend the straight line.
-        shifted = system.channels.thresholds - system.channels.thresholds[0, self.channel]
+        shifted = gaps_from(system.channels.thresholds, self.channel)
         system = replace(system, channels=system.channels._replace(thresholds=shifted))
-        found, coulomb = self._solved(system, moments), system.channels.coulomb
+        coulomb = system.channels.coulomb
         # Under `jit`, another threshold may have moved below this one.
         opened = flag(self.real & (shifted < 0).any(), Status.INVALID_PROBLEM)
         charged = flag(coulomb is not None and coulomb[0, self.channel] != 0, Status.OUT_OF_RANGE)
-        status = first(found.status, opened, charged)
+        return system, first(opened, charged)
+
+    def evaluate(
+        self, system: Any, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
+    ) -> Outcome[Any]:
+        (system, status), moments = self._from_threshold(system.inner), system.moments
+        found = self._solved(system, moments)
+        status = first(found.status, status)
         length, effective_range = (
             (xp.real(x) if self.real else x + 0j).reshape(1) for x in found[:2]
         )

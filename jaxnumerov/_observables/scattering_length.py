@@ -41,7 +41,7 @@ from .._propagators.base import Method
 from .._propagators.channels.threshold_sizes import ThresholdSectors
 from .._solutions.wronskian import Dense, onward, regular, wronskian
 from .._special.threshold import STEEPEST, zero_energy_waves
-from .channel_length import LEAST_RANGE, ZeroEnergy
+from .channel_length import LEAST_RANGE, ZeroEnergy, gaps_from
 
 #: A length below this fraction of r_max is round-off in a potential that does not scatter.
 _NO_SCATTERING = 1e-20
@@ -183,7 +183,8 @@ def _length_and_range(job: Job, options: Options) -> tuple[Answer, jax.Array]:
     return answer if stands else solve(job, options), effective_range
 
 
-def _coupled_length(problem: Coupled, channel: int, options: Options) -> ScatteringLength:
+def threshold_job(problem: Coupled, channel: int, options: Options) -> Job:
+    """That of the length alone, at the threshold of an s-wave `channel`."""
     if not 0 <= channel < len(problem.l) or problem.l[channel]:
         raise ValueError(
             f"channel = {channel} must be the index of a channel with l = 0, in {problem.l}."
@@ -196,17 +197,21 @@ def _coupled_length(problem: Coupled, channel: int, options: Options) -> Scatter
             "The Coulomb-modified length is for one channel. Use s_matrix at low energies."
         )
     if (thresholds := peek(channels.thresholds)) is not None:
-        lowest = bool(thresholds[0, channel] <= thresholds.min())
+        lowest = bool((gaps_from(thresholds, channel) >= 0).all())
     elif (lowest := getattr(options.grid, "_real_length", None)) is None:
         lowest = channel == 0
     real = lowest and not domain.absorbing and not domain.left.matched
     observable = ZeroEnergy(channel, problem._l, real, options.tol is not None)
     inputs = Inputs(PartialWave(), np.zeros(1))
-    job = Job(observable, domain, elements_of(), inputs, {"_real_length": real})
+    return Job(observable, domain, elements_of(), inputs, {"_real_length": real})
+
+
+def _coupled_length(problem: Coupled, channel: int, options: Options) -> ScatteringLength:
+    job = threshold_job(problem, channel, options)
     answer, effective_range = _length_and_range(job, options)
     length = answer.values.length
     found = xp.where(answer.ok, to_numpy(stop_gradient(length)), np.nan)
-    coupled_tails.check_length(domain, channel, found)
+    coupled_tails.check_length(job.domain, channel, found)
     return ScatteringLength(
         answer.shown(length), effective_range, **answer.common(answer.errors.length)
     )

@@ -51,6 +51,23 @@ class Sweep(NamedTuple):
     #: combined so that u + tilt·u′ is 1. Beside a pole of Y its derivative loses twice the
     #: digits that Y does, and an open channel has one at every node. An imaginary tilt has none.
     tilt: Array | None
+    #: Whether it also follows det u, as the Jost determinant needs.
+    measured: bool = False
+
+
+class Swept(NamedTuple):
+    #: (N, N) Y at r_max, and its derivative if the sweep is sloped.
+    ratio: Array
+    slope: Array | None
+    #: (sectors,) if it is measured, the complex logarithms of factors whose product is det u at
+    #: r_max. Those of a sector depend on nothing beyond it.
+    growth: Array | None
+
+
+def log_determinant(matrix: Array) -> Array:
+    """It is complex, and has a derivative also where a real determinant is negative."""
+    phase, size = (jax.numpy if in_jax(matrix) else np).linalg.slogdet(matrix)
+    return size + xp.log(phase + 0j)
 
 
 def _own(system: System, channel: int) -> np.ndarray:
@@ -124,7 +141,7 @@ def _links(system: System, sectors: Sectors, sweep: Sweep) -> tuple[Array, Array
     ends, is_slope = ends - unperturbed, np.arange(2 * size) >= size
     units = xp.where(is_slope[:, None], h, 1) / xp.where(is_slope, h, 1)
     first, second, third = (eta[..., m] for m in range(3))
-    channel, sloped, tilt = sweep
+    channel, sloped, tilt, _ = sweep
     added, moved = (0, 0) if tilt is None else _faint(system, sectors, series, channel)
     perturbed = _summed(ends, eta[..., :-1]) + added
     links = units * (perturbed + _free(first, second, z * second))
@@ -153,12 +170,12 @@ def start_slope(system: System, ratio: Array, channel: int) -> Array:
     return diagonal(slope) @ np.eye(size, 2 * size, size) - rows @ own.T @ _tangent(r) @ own
 
 
-def to_end(system: System, start: Array, sweep: Sweep) -> tuple[Array, Array | None]:
-    """(N, N) Y at r_max, and any derivative of it, with the s wave as a line.
+def to_end(system: System, start: Array, sweep: Sweep) -> Swept:
+    """Y at r_max, and any derivative of it, with the s wave as a line.
 
     The `system` has one block and sectors for tables, and its energies count from the threshold.
     """
-    size, (channel, sloped, tilt) = system.channels.size, sweep
+    size, (channel, sloped, tilt, measured) = system.channels.size, sweep
 
     def lead(rows: Array) -> Array:
         return rows[:, :size] if tilt is None else rows[:, :size] + tilt * rows[:, size:]
@@ -170,7 +187,7 @@ def to_end(system: System, start: Array, sweep: Sweep) -> tuple[Array, Array | N
         if slope is not None and change is not None:
             moved = slope @ link + rows @ change
             slope = solve(lead(carried), moved - lead(moved) @ new)
-        return (new, slope), None
+        return (new, slope), lead(carried) if measured else None
 
     def cross(state: tuple[Array, Array | None], sector: Sectors) -> tuple:
         row = _links(system, Sectors(*(x[None] for x in sector)), sweep)
@@ -181,12 +198,17 @@ def to_end(system: System, start: Array, sweep: Sweep) -> tuple[Array, Array | N
     state = rows, start_slope(system, start, channel) if sloped else None
     if in_jax(system):
         # Under `vmap` over a field, a whole group of sectors would not stay in cache.
-        state = jax.lax.scan(jax.checkpoint(cross, prevent_cse=False), state, system.sectors)[0]
+        state, leads = jax.lax.scan(jax.checkpoint(cross, prevent_cse=False), state, system.sectors)
     else:
-        count = max(_GROUP // (4 * size**2 * NODES), 1)
+        count, parts = max(_GROUP // (4 * size**2 * NODES), 1), []
         for first in range(0, len(system.sectors.r), count):
             group = Sectors(*(x[first : first + count] for x in system.sectors))
-            state = scan(step, state, _links(system, group, sweep))[0]
+            state, part = scan(step, state, _links(system, group, sweep))
+            parts.append(part)
+        leads = np.concatenate(parts) if measured else None
     (rows, slope), u = state, state[0][:, :size]
     ratio = rows[:, size:] if tilt is None else solve(u, rows[:, size:])
-    return ratio, None if slope is None else solve(u, slope[:, size:] - slope[:, :size] @ ratio)
+    slope = None if slope is None else solve(u, slope[:, size:] - slope[:, :size] @ ratio)
+    if leads is None:
+        return Swept(ratio, slope, None)
+    return Swept(ratio, slope, log_determinant(xp.concatenate([leads[:-1], leads[-1:] @ u])))

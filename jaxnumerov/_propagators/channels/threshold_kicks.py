@@ -12,7 +12,7 @@ r = 0 on, which cancels the part of free motion, and only what is left of the tw
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,7 +24,7 @@ from ..eta import etas
 from .kicks import DRIFTS, MIRRORED, WEIGHTS, Crossing, crossing_of, kink_factors
 from .links import NODES, POINTS, ROUGH, Sectors, capped
 from .system import System
-from .threshold import Sweep, rises, start_slope
+from .threshold import Sweep, Swept, log_determinant, rises, start_slope
 from .well_basis import WellBasis
 
 #: The places of the kicks in a sector, and from the drifts to the kicks on either side of them.
@@ -195,16 +195,19 @@ def _turned(system: System, l: np.ndarray) -> tuple[System, Array, Array]:
     return replace(system, sectors=sectors, channels=basis.channels), basis.vectors, turned
 
 
-def to_end(system: System, start: Array, sweep: Sweep, l: np.ndarray) -> tuple[Array, Array | None]:
+def to_end(system: System, start: Array, sweep: Sweep, l: np.ndarray) -> Swept:
     """As that of `threshold`, for sectors that were planned for kicks. `l` is that of `system`."""
-    size, (channel, sloped, tilt) = system.channels.size, sweep
+    size, (channel, sloped, tilt, measured) = system.channels.size, sweep
     tilt, v = tilt if sloped else None, system.channels.potential(system.sectors.values[0, 0])[0]
     start = start + xp.zeros_like(v * (1 if tilt is None else tilt))
     unit = np.eye(size) + xp.zeros_like(start)
     system, vectors, turned = _turned(system, l)
 
     def cross(state: tuple, kicks: Array, shears: _Shears, changes: _Changes | None) -> tuple:
-        """The solutions are the columns. Between sectors they are in the problem's own basis."""
+        """The solutions are the columns. Between sectors they are in the problem's own basis.
+
+        A measured sweep renews them in every sector, and also gives the u that it has divided by.
+        """
         (before, rising, form), (bends, shifts) = state, shears[:2]
         into = xp.where(shears.turned, vectors.T, np.eye(size))
         begun = into @ before
@@ -214,12 +217,12 @@ def to_end(system: System, start: Array, sweep: Sweep, l: np.ndarray) -> tuple[A
         u = u + shifts[-1] * du
         last = bends[-1, :, None] * u
         end, slope = into.T @ u, into.T @ (du + last)
-        inverse = unit
-        if in_jax(shears.renewed) or shears.renewed:
+        inverse, renewed = unit, measured or shears.renewed
+        if in_jax(renewed) or renewed:
             lead = end if tilt is None else end + tilt[:, None] * slope
-            inverse = solve(xp.where(shears.renewed, lead, unit), unit)
+            inverse = solve(xp.where(renewed, lead, unit), unit)
         if changes is None:
-            return end @ inverse, slope @ inverse, None
+            return (end @ inverse, slope @ inverse, None), end if measured else None
         # The solutions are combined before they are squared, which would square their growth too.
         values = xp.concatenate([begun[None], nodes[0], u[None], entering[None], nodes[1]])
         values = (values.reshape(-1, size) @ inverse).reshape(values.shape)
@@ -232,16 +235,18 @@ def to_end(system: System, start: Array, sweep: Sweep, l: np.ndarray) -> tuple[A
         tangent = tangent - _tangent_form(low, before[channel] @ inverse, rising[channel] @ inverse)
         squares = values.reshape(-1, size).T @ (changes.weights * values).reshape(-1, size)
         form = inverse.T @ form @ inverse + squares + xp.where(shears.turned, tangent, line)
-        return end, slope, form
+        return (end, slope, form), None
 
-    def finished(state: tuple) -> tuple[Array, Array | None]:
+    def finished(state: tuple, leads: Any) -> Swept:
         u, du, form = state
         inverse = solve(u, unit)
-        return transposed(du @ inverse), None if form is None else inverse.T @ form @ inverse
+        form = None if form is None else inverse.T @ form @ inverse
+        growth = log_determinant(xp.asarray(leads)) if measured else None
+        return Swept(transposed(du @ inverse), form, growth)
 
     def compiled(state: tuple, row: tuple[_Shears, _Changes | None]) -> tuple:
         kicks = _kicks(system, jax.tree.map(lambda x: x[None], row[0]))[0]
-        return cross(state, kicks, *row), None
+        return cross(state, kicks, *row)
 
     state, wanted = (unit, start, None), channel if sloped else None
     if sloped:
@@ -249,8 +254,8 @@ def to_end(system: System, start: Array, sweep: Sweep, l: np.ndarray) -> tuple[A
         state = unit, start, rows[:, size:] - rows[:, :size] @ start
     if in_jax(system):
         rows = _prepared(system, system.sectors, turned, wanted)
-        state = jax.lax.scan(jax.checkpoint(compiled, prevent_cse=False), state, rows)[0]
-        return finished(state)
+        return finished(*jax.lax.scan(jax.checkpoint(compiled, prevent_cse=False), state, rows))
+    leads = []
     few, many = (max(_HELD // (NODES * n), 1) for n in (size**2, size))
     for low in range(0, len(turned), many):
         part = Sectors(*(x[low : low + many] for x in system.sectors))
@@ -260,7 +265,8 @@ def to_end(system: System, start: Array, sweep: Sweep, l: np.ndarray) -> tuple[A
             for i, (kicks, *own) in enumerate(
                 zip(_kicks(system, group), *group, strict=True), first
             ):
-                state = cross(
+                state, lead = cross(
                     state, kicks, _Shears(*own), changes and _Changes(*(x[i] for x in changes))
                 )
-    return finished(state)
+                leads.append(lead)
+    return finished(state, leads)

@@ -1,0 +1,219 @@
+"""The Jost determinant at a threshold, as a function of a parameter such as a magnetic field.
+
+Let the columns of u be the regular solutions at the threshold of an s wave, and let L hold u′/u of
+the waves that lead outward, decay, or are constant in that channel. Then
+
+    D(B) = det(u′ - L·u) at r_max
+
+is analytic in B, and vanishes once for each level that passes through the threshold. The scattering
+length is N/D with an analytic N. A weak coupling makes a pole of that length narrow, but leaves D
+as smooth as it was. Factors without zeros are taken out of D, so that it varies as little as can be.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.core import Tracer, eval_jaxpr
+
+from .._core import fitting_mode
+from .._core.arrays import Array, peek, to_numpy, xp
+from .._core.control import stop_gradient
+from .._core.linear import eigenvalues
+from .._core.programs import compile_now
+from .._core.status import FINE, first
+from .._driver.arguments import Options
+from .._driver.observable import Accuracy, Outcome
+from .._driver.solve import Answer, Job, solve
+from .._equation import Radial
+from .._equation.coupled import Coupled
+from .._equation.elements import equation_at
+from .._equation.waves import PartialWave
+from .._plan.grid import Grid
+from .._propagators.base import Resolution
+from .._propagators.channels.kicks import crossing_of
+from .._propagators.channels.links import NODES, capped
+from .._propagators.channels.system import Samples, System
+from .channel_length import Length, ZeroEnergy
+from .scattering_length import threshold_job
+
+#: The inner wall is sought in this many sectors, and at these nodes of each.
+_WALL_SECTORS, _WALL_NODES = 64, np.array([0, NODES // 2, NODES - 1])
+
+
+class Probe(NamedTuple):
+    """The problem at one value of its parameter."""
+
+    #: (sectors + 1,) the complex logarithms of the factors of D.
+    factors: Array
+    #: How many of the first sectors lie in a wall that closes every channel.
+    walled: Array
+    length: Array
+    status: Array
+
+
+def determinants(probes: Probe) -> Array:
+    """D for the `probes` on the first axis, up to one factor. It is real if their lengths are.
+
+    The growth within a wall has no zeros, and would only hide those that there are.
+    """
+    outside = np.arange(probes.factors.shape[1]) >= probes.walled.min()
+    logarithms = xp.where(outside, probes.factors, 0).sum(1)
+    values = xp.exp(logarithms - stop_gradient(xp.real(logarithms)).max())
+    return values if np.iscomplexobj(probes.length) else xp.real(values)
+
+
+def _connected(system: System, channel: int) -> System:
+    """`system` with V = 0 where no chain of couplings leads to the `channel`.
+
+    A level in those channels passes through the threshold without any resonance.
+    """
+    channels, sectors, size = system.channels, system.sectors, system.channels.size
+    fixed, values = stop_gradient((channels, sectors.values))
+    if fixed.matrices is not None:
+        fixed = fixed._replace(matrices=abs(fixed.matrices))
+    linked = fixed.potential(abs(values).max((0, 1)))[0] + np.eye(size) > 0
+    for _ in range((size - 1).bit_length()):
+        linked = (1.0 * linked) @ (1.0 * linked) > 0
+    kept = xp.outer(linked[channel], linked[channel])
+    if channels.matrices is not None:
+        return replace(system, channels=channels._replace(matrices=channels.matrices * kept))
+    sectors = sectors._replace(values=sectors.values * kept.ravel())
+    return replace(system, sectors=sectors, at_ends=system.at_ends * kept.ravel())
+
+
+def _walled(system: System) -> Array:
+    channels, kinetic, sectors = stop_gradient((system.channels, system.kinetic, system.sectors))
+    r, values = (x[:_WALL_SECTORS, _WALL_NODES] for x in sectors[:2])
+    curves = eigenvalues(xp.real(equation_at(channels, kinetic, r, values)[0]))
+    return xp.cumprod(curves.min((1, 2, 3)) > 0).sum()
+
+
+def _free_growth(system: System) -> Array:
+    """(sectors + 1,) the logarithms of the factors of D that free motion alone would give.
+
+    A channel grows as exp(κ·r), with κ = -i·k if it is open. A sweep caps that growth in a long
+    sector, where κ is then smaller, and so reflects at both its edges. That would put kinks in D.
+    """
+    square = system.channels.thresholds[0] / system.kinetic
+    rate = xp.sqrt(xp.where(square == 0, 1, xp.where(square < 0, -square, square)))
+    rate, length = xp.where(square < 0, -1j * rate, rate * (square > 0)), system.sectors.length
+    z = crossing_of(system.channels, system.kinetic, system.sectors, np.zeros(1)).reference[:, 0, 0]
+    # The steep sectors of a wall are left as they are.
+    z = xp.where((z > 1) & (z < 2 * square * length[:, None] ** 2), z, 1)
+    full, allowed = xp.sqrt(z), xp.sqrt(capped(z))
+    shares = xp.pad(allowed / full, [(1, 1), (0, 0)], constant_values=1)
+    growth = (rate * length[:, None] - full + allowed).sum(1)
+    return xp.append(growth, 0) + xp.log((1 + shares[:-1] / shares[1:]) / 2).sum(1)
+
+
+@dataclass(frozen=True)
+class _Jost(ZeroEnergy):
+    """The driver only plans and checks its grid. The `probe` is then taken at many fields."""
+
+    def evaluate(
+        self, system: Any, wave: PartialWave, given: Array, root: None, accuracy: Accuracy
+    ) -> Outcome[Length]:
+        return Outcome(Length(xp.zeros_like(given)), Length(np.ones(1)), FINE)
+
+    def probe(self, samples: Samples) -> Probe:
+        system, status = self._from_threshold(_connected(samples.system(), self.channel))
+        length, _, _, own, growth = self._solved(system, np.zeros(5), measured=True)
+        return Probe(
+            growth - _free_growth(system),
+            _walled(system),
+            xp.real(length) if self.real else length + 0j,
+            first(system.status, status, own).reshape(()),
+        )
+
+
+def _as_channels(problem: Radial | Coupled) -> Coupled:
+    if isinstance(problem, Coupled):
+        return problem
+    if not isinstance(problem, Radial):
+        raise TypeError(
+            f"problem_at must give a Radial or a Coupled, not {type(problem).__name__}."
+        )
+    return Coupled(
+        [(np.ones((1, 1)), problem.potential)],
+        np.inf if problem._infinite[1] else problem.r_max,
+        l=[0],
+        r_min=problem.r_min,
+        kinetic=problem.kinetic,
+        coulomb=problem.coulomb,
+        breakpoints=problem.breakpoints,
+    )
+
+
+class Lifted(NamedTuple):
+    """A function of the field, with the tracers that it closes over as a first argument."""
+
+    function: Callable[[list[Array], Array], Any]
+    parameters: list[Array]
+
+
+def lifted(function: Callable[[Array], Any]) -> Lifted:
+    """`function` is traced once, however often the result is then called."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(np.zeros(()))
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+    fixed = [None if isinstance(x, Tracer) else x for x in closed.consts]
+
+    def pure(parameters: list[Array], field: Array) -> Any:
+        rest = iter(parameters)
+        constants = [next(rest) if x is None else x for x in fixed]
+        return structure.unflatten(eval_jaxpr(jaxpr, constants, field))
+
+    return Lifted(pure, [x for x in closed.consts if isinstance(x, Tracer)])
+
+
+@dataclass(frozen=True)
+class Family:
+    """The problems at all values of the field, and the `channel` at whose threshold they are."""
+
+    problem_at: Callable[[Any], Radial | Coupled]
+    channel: int
+    options: Options
+
+    def job(self, field: Any, grid: Any, tol: float | None = None) -> Job:
+        options = self.options._replace(grid=grid, tol=tol)
+        job = threshold_job(_as_channels(self.problem_at(field)), self.channel, options)
+        assert isinstance(own := job.observable, ZeroEnergy)
+        return job._replace(observable=_Jost(own.channel, own.l, own.real, False))
+
+    def planned(self, job: Job, grid: Any, tol: float | None) -> Answer:
+        """It has a grid for the `job`, or the given one, and a status that says if that serves."""
+        with fitting_mode.noting():
+            return solve(job, self.options._replace(grid=grid, tol=tol))
+
+    def _sampled(self, grid: Grid, refinement: int, field: Any) -> Samples:
+        job, resolution = self.job(field, grid), Resolution(refinement)
+        sample = job.observable.sample
+        return sample(job.domain, grid, self.options.method, PartialWave(), resolution).inner
+
+    def _probe(self, job: Job, grid: Grid) -> Callable[[Samples], Probe]:
+        assert isinstance(job.observable, _Jost)
+        return replace(job.observable, real=bool(grid._real_length)).probe
+
+    def traced(self, job: Job, grid: Grid, refinement: int = 1) -> Lifted:
+        """From a 1-D array of fields to their probes, in JAX."""
+        probe = self._probe(job, grid)
+        one = lifted(lambda field: probe(self._sampled(grid, refinement, field)))
+        return one._replace(function=jax.vmap(one.function, (None, 0)))
+
+    def plain(self, job: Job, grid: Grid, refinement: int = 1) -> Callable[[Array], Probe]:
+        """The same in NumPy and without derivatives. No field is solved twice."""
+        sampled, probe = partial(self._sampled, grid, refinement), self._probe(job, grid)
+        if job.domain.traced:
+            # Under plain `grad`, each call of the user's functions would be differentiated anew.
+            function, parameters = lifted(sampled)
+            values = [peek(x) for x in parameters]
+            sampled = partial(compile_now(function, values, np.zeros(())), values)
+
+        @cache
+        def at(field: float) -> Probe:
+            return probe(to_numpy(sampled(np.float64(field))))
+
+        return lambda fields: Probe(*map(np.stack, zip(*map(at, fields.tolist()), strict=True)))
