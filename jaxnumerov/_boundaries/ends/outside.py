@@ -24,7 +24,7 @@ class Outside(NamedTuple):
     @staticmethod
     def of(channels: Channels, site: Site, energy: Array, bound: bool) -> "Outside":
         """`site` has the (blocks, N) diagonal of V at r_max, with which `bound` states go on."""
-        l, thresholds, coulomb, _ = channels
+        l, thresholds, coulomb = channels[:3]
         own, r = energy[:, None] - thresholds[:, None], site.r[0]
 
         def flat(x: Array) -> Array:
