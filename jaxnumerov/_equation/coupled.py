@@ -7,11 +7,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._core.arrays import Array, Value, as_float, fetched, is_concrete, peek
+from .._core.arrays import Array, Value, as_float, fetched, is_concrete, peek, xp
 from .._core.status import MAX_CHANNELS, MAX_L
-from .coupling import Channels, stack
+from .coupling import Channels, matrices_at, stack
 from .functions import Constant, PotentialFunction, as_pytree
 from .problems import Radial, is_zero
+from .thresholds import eigenbasis
 from .untraced import untraced
 
 #: V may differ from its transpose by this fraction of its largest element.
@@ -42,11 +43,58 @@ def _for_each(values: Any, name: str, size: int) -> Array:
     if values.shape not in ((), (size,)):
         raise ValueError(
             f"{name} has shape {values.shape}, but l has {size} channels. Give one number, or one "
-            "for each channel."
+            "for each channel." + " A matrix must be N by N." * (name == "thresholds")
         )
     if (known := peek(values)) is not None and not np.isfinite(known).all():
         raise ValueError(f"{name} must be finite, not {known}.")
     return values
+
+
+def _matrix_of_thresholds(matrix: Array, l: np.ndarray, charges: Array) -> Array:
+    """`matrix`, which must be symmetric and link only channels that are alike far out.
+
+    Under `jit` a fault makes it NaN, so that the solvers fail.
+    """
+    size, unlike = abs(matrix), (l[:, None] != l) | (charges[:, None] != charges)
+    faults = xp.where(unlike, size, abs(matrix - matrix.T)) > ASYMMETRY * size.max()
+    if (known := peek(matrix)) is None or (found := peek(faults)) is None:
+        return xp.where(faults.any(), np.nan, matrix)
+    if not np.isfinite(known).all():
+        raise ValueError(f"thresholds must be finite, not {known}.")
+    if found.any():
+        i, k = np.argwhere(found)[0]
+        raise ValueError(
+            "A matrix of thresholds must be symmetric, and couple no channels that differ in l or "
+            f"in coulomb. Its element [{i}, {k}] is {known[i, k]:.10g} and [{k}, {i}] is "
+            f"{known[k, i]:.10g}, for l = {l[i]} and {l[k]}."
+        )
+    return matrix
+
+
+class _Rotated(eqx.Module):
+    """A function of matrices, in the basis of these `vectors`."""
+
+    function: PotentialFunction
+    vectors: Array
+
+    def __call__(self, r: Array) -> Array:
+        return self.vectors.T @ matrices_at(self.function, r, len(self.vectors)) @ self.vectors
+
+    @property
+    def breakpoints(self) -> Any:
+        return getattr(self.function, "breakpoints", ())
+
+
+def _rotated(potential: PotentialFunction | Terms, vectors: Array) -> PotentialFunction | Terms:
+    if not isinstance(potential, tuple):
+        return _Rotated(potential, vectors)
+
+    def turned(matrix: Array) -> Array:
+        # A term that is common to all channels stays untraced, as one with a 1/r tail has to.
+        common = is_concrete(matrix) and (matrix == matrix[0, 0] * np.eye(len(matrix))).all()
+        return matrix if common else vectors.T @ matrix @ vectors
+
+    return tuple((turned(matrix), function) for matrix, function in potential)
 
 
 def _terms(potential: Any, size: int) -> Terms:
@@ -103,7 +151,11 @@ class Coupled(OnRadii):
         potential: A function from radii to an array of shape `r.shape + (N, N)`, or a list of
             pairs (constant matrix, function of r) to be summed, which is faster.
         l: The N angular momenta.
-        thresholds, coulomb: One number, or one for each channel.
+        thresholds: One number, one for each channel, or a real symmetric matrix that couples no
+            two different l. The eigenvectors of a matrix become the channels, sorted by l and
+            then by energy, and `basis` has them as columns. The attributes `l`, `thresholds` and
+            `potential`, and all results, then refer to those channels.
+        coulomb: One number, or one for each channel.
         left: "wall" for the regular solution or a hard wall, or "incoming" to absorb at `r_min`:
             uₙ′ = -i·kₙ·uₙ, with kₙ from the diagonal element there.
 
@@ -120,6 +172,8 @@ class Coupled(OnRadii):
     left: str = eqx.field(static=True)
     _l: tuple[int, ...] = eqx.field(static=True)
     _coulomb: Array | None
+    _basis: Array | None = eqx.field(repr=False)
+    _mixing: Array | None = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -134,13 +188,20 @@ class Coupled(OnRadii):
         breakpoints: Sequence[ArrayLike] | ArrayLike = (),
         left: str = "wall",
     ) -> None:
-        self._l = whole_numbers(l, "l")
-        require_room(size := len(self._l))
-        self.potential = (
+        waves = whole_numbers(l, "l")
+        require_room(size := len(waves))
+        given = (
             as_pytree(potential, "potential") if callable(potential) else _terms(potential, size)
         )
-        self.thresholds = _for_each(thresholds, "thresholds", size) + np.zeros(size)
-        charges = _for_each(coulomb, "coulomb", size)
+        energies = as_float(fetched(thresholds), "thresholds")
+        charges, basis, mixing = _for_each(coulomb, "coulomb", size), None, None
+        if energies.shape == (size, size):
+            matrix = _matrix_of_thresholds(energies, np.array(waves), charges + np.zeros(size))
+            energies, basis, mixing = eigenbasis(matrix, waves)
+            given, waves = _rotated(given, basis), tuple(sorted(waves))
+            charges = xp.take(charges, abs(basis).argmax(0)) if charges.ndim else charges
+        self._l, self.potential, self._basis, self._mixing = waves, given, basis, mixing
+        self.thresholds = _for_each(energies, "thresholds", size) + np.zeros(size)
         self._coulomb = None if is_concrete(charges) and not charges.any() else charges
         self._radial = Radial(
             Constant(np.zeros(())), r_max, r_min=r_min, kinetic=kinetic, breakpoints=breakpoints
@@ -159,13 +220,22 @@ class Coupled(OnRadii):
         return np.array(self._l)
 
     @property
+    def basis(self) -> Array:
+        """(N, N) the channels as columns, in the basis that the problem was posed in.
+
+        It is the unit matrix unless `thresholds` was a matrix. The largest element of each column
+        is positive.
+        """
+        return np.eye(len(self._l)) if self._basis is None else self._basis
+
+    @property
     def coulomb(self) -> Value:
         """The strength of the 1/r tail, as it was given."""
         return 0.0 if self._coulomb is None else self._coulomb
 
     def _system(self) -> "ChannelSystem":
-        thresholds, charges = fetched((self.thresholds, self._coulomb))
-        channels = Channels(1.0 * self.l[None], thresholds[None], charges, None)
+        thresholds, charges, mixing = fetched((self.thresholds, self._coulomb, self._mixing))
+        channels = Channels(1.0 * self.l[None], thresholds[None], charges, None, mixing)
         incoming = self.left == "incoming"
         if not isinstance(self.potential, tuple):
             return ChannelSystem(self._radial, (self.potential,), channels, incoming)

@@ -35,6 +35,9 @@ class Channels(NamedTuple):
     coulomb: Array | None
     #: (functions, blocks, N, N), or None if the functions are the N² elements of V.
     matrices: Array | None
+    #: (N, N) a constant coupling between channels with one l and one threshold, or None. Its value
+    #: is zero. It carries the derivative by a matrix of thresholds where that is degenerate.
+    mixing: Array | None = None
 
     @property
     def size(self) -> int:
@@ -90,14 +93,22 @@ class Channels(NamedTuple):
         added = np.stack([self.generic_matrices()] * count)
         return self._replace(matrices=xp.concatenate([self.matrices, added]))
 
+    def with_mixing(self, values: Array) -> tuple["Channels", Array]:
+        """With any `mixing` as a part of V; and the (functions, points) `values` for that."""
+        if self.mixing is None:
+            return self, values
+        if self.matrices is None:
+            return self, values + self.mixing.reshape(-1, 1)
+        added = self.mixing + xp.zeros_like(self.matrices[:1])
+        values = xp.concatenate([values, np.ones((1, values.shape[1]))])
+        return self._replace(matrices=xp.concatenate([self.matrices, added])), values
+
     def blocks(self, index: Array) -> "Channels":
         def take(x: Array | None, axis: int = 0) -> Any:
             # A charge may be the same for all blocks.
             return x if x is None or x.ndim < 2 else xp.take(x, index, axis=axis)
 
-        return Channels(
-            take(self.l), take(self.thresholds), take(self.coulomb), take(self.matrices, 1)
-        )
+        return Channels(*map(take, self[:3]), take(self.matrices, 1), self.mixing)
 
     def leading(self, size: int) -> "Channels":
         """The first channels of each block, which must be coupled to none of the others."""

@@ -138,15 +138,16 @@ class ZeroEnergy(CoupledObservable[Array, Any]):
         return _Sampled(samples, missed_moments(seen, self.channel) if self.ranged else np.zeros(5))
 
     def _outside(self, system: System) -> tuple[Array, Array, Array]:
-        """(N,) L and L̇, and a status. Only an effective range needs L̇."""
+        """(N,) L and L̇, and a status. Only an effective range and a mixing need L̇."""
         channels, r, l = system.channels, system.r_max, np.array(self.l)
         square = -channels.thresholds[0] / system.kinetic
         if channels.coulomb is None:
             return *free_slopes(l, square, r, self.real), FINE
-        scaled = channels._replace(thresholds=(FACTORS if self.ranged else 1) * channels.thresholds)
+        sloped = self.ranged or channels.mixing is not None
+        scaled = channels._replace(thresholds=(FACTORS if sloped else 1) * channels.thresholds)
         waves = replace(system, channels=scaled).outside(xp.zeros_like(square[:1])).waves()
         slopes = xp.real(waves.slope[:, 0]) if self.real else waves.slope[:, 0]
-        change = differenced(slopes, square) if self.ranged else 0 * square
+        change = differenced(slopes, square) if sloped else 0 * square
         return xp.where(square == 0, -l / r, slopes[0]), change, waves.status
 
     def _tilt(self, system: System) -> Array | None:
@@ -172,6 +173,8 @@ class ZeroEnergy(CoupledObservable[Array, Any]):
             ratio, moved, growth = threshold.to_end(system, ratio[0, 0], sweep)
         source = own - r * ratio[self.channel]
         mismatch = transposed(ratio) - diagonal(slope)
+        if system.channels.mixing is not None:
+            mismatch = mismatch + system.channels.mixing * change / system.kinetic
         wave = solve(mismatch, source[:, None])[:, 0]
         length, status = -wave[self.channel], first(status, beyond)
         # What the sweep has left out of the tail acts in first order, on the line r - a itself.

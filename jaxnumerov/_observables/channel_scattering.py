@@ -65,12 +65,19 @@ class Scattering(CoupledObservable[Array, Scattered]):
 
     def _scattered(self, system: System, energy: Array) -> tuple[Scattered, Array]:
         (count, size), panels = system.channels.l.shape, not (self.neighbour and self.compiles)
-        (ratio, status), waves = system.start(energy), system.outside(energy).waves()
+        (ratio, status), waves = system.start(energy), (outside := system.outside(energy)).waves()
         sizes = np.resize(self.sizes or size, count)
         ratio = transposed(blocks.sweep(system, ratio, energy, self.tol, panels, sizes))
         real = np.arange(size) < sizes[:, None, None]
-        psi = solve(ratio - diagonal(waves.slope), diagonal(-2j * waves.amplitude * real))
+        slope, amplitude, reflection = (
+            system.mixed(lambda x, name=name: getattr(x.waves(), name), outside)
+            for name in ("slope", "amplitude", "reflection")
+        )
+        source = diagonal(-2j * waves.amplitude * real) - 2j * amplitude
+        psi = solve(ratio - diagonal(waves.slope) - slope, source)
         s_matrix = diagonal(waves.reflection * real) - waves.amplitude[..., None] * psi
+        if not isinstance(amplitude, float):
+            s_matrix = s_matrix + reflection - amplitude @ psi
         absorption = xp.zeros_like(waves.slope.real)
         if is_complex(ratio):
             absorption = -(psi.conj() * (symmetric(xp.imag(ratio)) @ psi)).sum(-2).real

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._boundaries.ends.decaying import Decaying
+from .._boundaries.ends.outside import Outside
 from .._boundaries.probes import depths
 from .._core.arrays import EPS, Array, Value, xp
 from .._core.control import fori_loop, stop_gradient
@@ -181,7 +182,8 @@ class ChannelSpectrum(Spectrum):
         return buried & self._steep(energy)
 
     def _outer(self, energy: Array) -> Array:
-        return diagonal(self.system.outside(energy, bound=True).decaying()[0])
+        outside = self.system.outside(energy, bound=True)
+        return (diagonal(outside.decaying()) + self.system.mixed(Outside.decaying, outside))[0]
 
     def _swept(self, energy: Array, change: Value = 0.0) -> Sweeps:
         links = xp.where(

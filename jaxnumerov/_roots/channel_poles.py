@@ -28,10 +28,11 @@ from .pole_search import PoleRoot, PoleValues, judged_pole, search_pole
 def _matching(system: System, tables: Tables, energy: Array) -> tuple[Array, Array]:
     """M at every edge, and a status."""
     if is_complex(system.sectors.length):
-        outer, status = system.along_contour(energy), FINE
+        outer, status = diagonal(system.along_contour(energy)), FINE
     else:
-        outer, status = system.outside(energy).outgoing()
-    return swept(system, tables, energy, diagonal(outer[0])).matching(), status
+        outer, status = (outside := system.outside(energy)).outgoing()
+        outer = diagonal(outer) + system.mixed(lambda x: x.outgoing()[0], outside)
+    return swept(system, tables, energy, outer[0]).matching(), status
 
 
 def _weakest(matching: Array) -> tuple[Array, Array]:

@@ -74,7 +74,8 @@ def _outer(system: System, energy: Array) -> Array:
     """u′/u at r_max. The decaying waves take no complex numbers, but dual ones."""
     shape, site, wave, excess = system.outside(energy, bound=True)
     site = site._replace(r=system.r_max[None])
-    return diagonal(_stepped(Outside(shape, *_with_duals((site, wave, excess))).decaying())[0])
+    outside = Outside(shape, *_with_duals((site, wave, excess)))
+    return (diagonal(_stepped(outside.decaying())) + system.mixed(Outside.decaying, outside))[0]
 
 
 class _Slopes(WellSpectrum):

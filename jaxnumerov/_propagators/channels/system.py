@@ -1,5 +1,7 @@
 """Coupled channels sampled on their sectors, and the sweep across those."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 
@@ -8,6 +10,7 @@ from ..._boundaries.ends import ChannelSite, Incoming, Origin, Site, Start, Wall
 from ..._boundaries.ends.outside import Outside
 from ..._core.arrays import Array, in_jax, record, repeat_last, static, xp
 from ..._core.control import jit, scan, stop_gradient
+from ..._core.derivatives import jvp
 from ..._core.linear import diagonal, diagonal_of, symmetric, transposed
 from ..._core.status import Status, first, flag
 from ..._equation.coupled import ASYMMETRY
@@ -78,6 +81,24 @@ class System:
         r, v = xp.real(self.r_max)[None], diagonal_of(self.potential(1))
         site = Site(r, v, None, self.kinetic, None, None, np.array(False), self.checking)
         return Outside.of(self.channels, site, energy, bound)
+
+    def mixed(self, function: Callable[[Outside], Array], outside: Outside) -> Array | float:
+        """(blocks, energies, N, N) what any mixing adds to a diagonal `function` of the `outside`.
+
+        That is a function of the matrix of thresholds. Between degenerate channels, it therefore
+        changes by the mixing times its own derivative by the threshold.
+        """
+        if (mixing := self.channels.mixing) is None or (
+            type(mixing) is np.ndarray and not mixing.any()
+        ):
+            return 0.0
+        site, wave, energy = stop_gradient(outside[1:])
+        energy = jax.numpy.asarray(energy) if in_jax(site, wave) else energy
+
+        def at(energy: Array) -> Array:
+            return function(Outside(outside.shape, site, wave, energy))
+
+        return -mixing * jvp(at, energy, xp.ones_like(energy))[1][..., None]
 
     def along_contour(self, energy: Array) -> Array:
         """(blocks, energies, N) u′/u of the waves that have all but died away along a ray."""
@@ -214,13 +235,14 @@ def sample(domain: Domain, grid: Grid, refinement: int, checking: bool) -> Sampl
         )
     r, points, length, ordered = _points(panels, edges, start, turn)
     values = (domain.nearer() if checking else domain).potential(points)
+    channels, values = domain.channels.with_mixing(values)
     left = Origin if segments[0].low else Incoming if domain.left.matched else Wall
     return Samples(
         panels,
         r,
         values,
         length,
-        domain.channels,
+        channels,
         domain.kinetic,
         ordered,
         np.array(checking),
