@@ -1,12 +1,4 @@
-"""Poles of the scattering length in a parameter, such as a magnetic field.
-
-The length is a = N/D, where D is the Jost determinant of `jost`. Both are analytic in the field B,
-so a few fields give them as polynomials. With primes for derivatives by B at a zero of D,
-
-    background = N′/D′ - N·D″/2D′²,      width = -N/(background·D′).
-
-The zero is differentiated implicitly, and so the search takes no part in a derivative.
-"""
+"""Resonances in a parameter, such as a magnetic field: the poles of a scattering length."""
 
 import operator
 from collections.abc import Callable
@@ -24,7 +16,6 @@ from .._core import fitting_mode
 from .._core.arrays import EPS, Array, as_float, in_jax, peek, staging, xp
 from .._core.control import lenient, stop_gradient
 from .._core.derivatives import nan_where
-from .._core.programs import as_one_kernel
 from .._core.status import IMPRECISE, Status, failure, first, flag
 from .._driver.arguments import MIN_TOL
 from .._driver.certify import unseen_error
@@ -41,7 +32,8 @@ from .._propagators.base import Method
 from .._propagators.channels.threshold_sizes import ThresholdSectors
 from .._roots import analytic
 from .._roots.analytic import Pattern, Stencil
-from .jost import Family, Probe, determinants, lifted
+from .feshbach_pole import Pole, pole_of, with_derivatives
+from .jost import Family, Probe, determinants, jost_of, lifted
 
 #: A search first takes D to vary over this share of the guess, as it does for alkali atoms.
 _FIRST_SCALE = 0.25
@@ -93,14 +85,8 @@ class Feshbach(Result):
     background: Inexact[jax.Array, "..."]
 
 
-class _Pole(NamedTuple):
-    position: Any
-    width: Any
-    background: Any
-
-
 class _Found(NamedTuple):
-    pole: _Pole
+    pole: Pole
     #: The fields that it was read from.
     stencil: Stencil
     error: Array
@@ -108,20 +94,6 @@ class _Found(NamedTuple):
     excess: Array
     blur: Array
     status: Array
-
-
-def _pole(stencil: Stencil, fields: Array, probes: Probe) -> _Pole:
-    """From the `probes` at some or all `fields` of the `stencil`."""
-    unit, denominator = stencil.half_width, determinants(probes)
-    points, values = (fields - fields[0]) / unit, [denominator, denominator * probes.length]
-    # A failed element gets a harmless pole, so that no NaN reaches a neighbour's gradient.
-    harmless = xp.stack([points - 1, points], axis=1)
-    values = xp.where(stencil.status == 0, xp.stack(values, axis=1), harmless)
-    coefficients = analytic.interpolated(points, values)
-    zero = analytic.zero_of(coefficients[:, 0], (stencil.zero - fields[0]) / unit)
-    (_, n), (slope, n_slope), (bend, _) = analytic.taylor(coefficients, zero, 3)
-    background = (n_slope - n * bend / slope) / slope
-    return _Pole(fields[0] + unit * zero, -unit * n / (slope * background), background)
 
 
 def _solved(
@@ -136,18 +108,18 @@ def _solved(
     The first shows without the outermost fields, and the second on the halved grid of the `check`.
     """
     probes = probe(fields := stencil.points(pattern))
-    pole, status = _pole(stencil, fields, probes), first(stencil.status, probes.status.max())
+    pole, status = pole_of(stencil, fields, probes), first(stencil.status, probes.status.max())
     status = first(status, flag(~xp.isfinite(stop_gradient(pole.position)), Status.NO_ROOT))
     if tol is None:
         return _Found(pole, stencil, np.array(np.nan), np.array(0.0), np.array(0.0), status)
     fixed, probes = stop_gradient((pole, probes))
     inner, few = (
-        _pole(stencil, fields[i], jax.tree.map(operator.itemgetter(i), probes))
+        pole_of(stencil, fields[i], jax.tree.map(operator.itemgetter(i), probes))
         for i in (np.s_[:-2], pattern.few)
     )
-    halved = _pole(stencil, fields[pattern.few], checks := check(fields[pattern.few]))
+    halved = pole_of(stencil, fields[pattern.few], checks := check(fields[pattern.few]))
     rows = zip(fixed, inner, few, halved, strict=True)
-    errors = _Pole(*(abs(a - b) + 2 * abs(c - d) + 4 * EPS * abs(a) for a, b, c, d in rows))
+    errors = Pole(*(abs(a - b) + 2 * abs(c - d) + 4 * EPS * abs(a) for a, b, c, d in rows))
     size = xp.maximum(abs(fixed.position), _LEAST_POSITION * stencil.scale)
     # The pole of a broad resonance makes up much of its own background, which may then cancel.
     allowed = max(LEEWAY * tol, _DIFFERENCES) * (1 + abs(fixed.width) / stencil.scale)
@@ -243,14 +215,8 @@ def _all_plain(
     plan = max(plans, key=lambda x: x.grid.steps)
     if not plan.job.domain.traced or fitting_mode.only_planning():
         return found, plan
-    probe, parameters = family.traced(plan.job, plan.grid)
-
-    def pole(parameters: list[Array], stencil: Stencil) -> _Pole:
-        fields = stencil.points(Pattern.of(real))
-        return _pole(stencil, fields, probe(parameters, fields))
-
-    moving = as_one_kernel(jax.vmap(pole, (None, 0)), parameters, found.stencil)
-    moving = jax.tree.map(lambda x, y: x + (y - stop_gradient(y)), found.pole, moving)
+    jost, sampler = jost_of(plan.job, plan.grid), family.sampler(plan.grid)
+    moving = with_derivatives(found.pole, found.stencil, jost, sampler)
     if plan.doubt is not None:
         moving = jax.tree.map(lambda x: doubted(x, plan.doubt), moving)
     return found._replace(pole=moving), plan
@@ -259,22 +225,17 @@ def _all_plain(
 def _all_traced(family: Family, plan: _Plan, guesses: Array, scales: Array) -> _Found:
     """Under `jit` or `vmap`."""
     (job, grid, _, _), tol, real = plan, family.options.tol, bool(plan.grid._real_length)
-    probe, parameters = family.traced(job, grid)
-    check = probe = partial(probe, parameters)
-    fixed = partial(probe.func, stop_gradient(parameters))
-    if tol is not None:
-        check, unseen = (
-            partial(function, stop_gradient(own))
-            for function, own in (
-                family.traced(job, grid, 2),
-                lifted(partial(_unseen, family, grid)),
-            )
-        )
+    probe, sampler = jax.vmap(jost_of(job, grid).probe), family.sampler(grid)
+    halved = sampler if tol is None else family.sampler(grid, 2)
+    unseen = None if tol is None else lifted(partial(_unseen, family, grid))
 
     def one(guess: Array, scale: Array) -> _Found:
-        stencil = _searched(fixed, real, guess, scale)
-        found = _solved(probe, check, stencil, Pattern.of(real), tol)
-        return found if tol is None else _with_unseen(found, unseen(stencil.centre), tol)
+        stencil = _searched(lambda x: probe(sampler.fixed(x)), real, guess, scale)
+        probes = lambda x: probe(sampler(x)), lambda x: probe(halved.fixed(x))
+        found = _solved(*probes, stencil, Pattern.of(real), tol)
+        if unseen is None or tol is None:
+            return found
+        return _with_unseen(found, unseen.fixed(stencil.centre), tol)
 
     return jax.vmap(one)(jnp.asarray(guesses), jnp.asarray(scales))
 

@@ -111,7 +111,7 @@ def _free_growth(system: System) -> Array:
 
 
 @dataclass(frozen=True)
-class _Jost(ZeroEnergy):
+class Jost(ZeroEnergy):
     """The driver only plans and checks its grid. The `probe` is then taken at many fields."""
 
     def evaluate(
@@ -128,6 +128,12 @@ class _Jost(ZeroEnergy):
             xp.real(length) if self.real else length + 0j,
             first(system.status, status, own).reshape(()),
         )
+
+
+def jost_of(job: Job, grid: Grid) -> Jost:
+    """The grid remembers whether the length is real at all the fields that it serves."""
+    assert isinstance(job.observable, Jost)
+    return replace(job.observable, real=bool(grid._real_length))
 
 
 def _as_channels(problem: Radial | Coupled) -> Coupled:
@@ -153,6 +159,13 @@ class Lifted(NamedTuple):
 
     function: Callable[[list[Array], Array], Any]
     parameters: list[Array]
+
+    def __call__(self, field: Array) -> Any:
+        return self.function(self.parameters, field)
+
+    def fixed(self, field: Array) -> Any:
+        """Without derivatives."""
+        return self.function(stop_gradient(self.parameters), field)
 
 
 def lifted(function: Callable[[Array], Any]) -> Lifted:
@@ -181,7 +194,7 @@ class Family:
         options = self.options._replace(grid=grid, tol=tol)
         job = threshold_job(_as_channels(self.problem_at(field)), self.channel, options)
         assert isinstance(own := job.observable, ZeroEnergy)
-        return job._replace(observable=_Jost(own.channel, own.l, own.real, False))
+        return job._replace(observable=Jost(own.channel, own.l, own.real, False))
 
     def planned(self, job: Job, grid: Any, tol: float | None) -> Answer:
         """It has a grid for the `job`, or the given one, and a status that says if that serves."""
@@ -193,19 +206,14 @@ class Family:
         sample = job.observable.sample
         return sample(job.domain, grid, self.options.method, PartialWave(), resolution).inner
 
-    def _probe(self, job: Job, grid: Grid) -> Callable[[Samples], Probe]:
-        assert isinstance(job.observable, _Jost)
-        return replace(job.observable, real=bool(grid._real_length)).probe
-
-    def traced(self, job: Job, grid: Grid, refinement: int = 1) -> Lifted:
-        """From a 1-D array of fields to their probes, in JAX."""
-        probe = self._probe(job, grid)
-        one = lifted(lambda field: probe(self._sampled(grid, refinement, field)))
+    def sampler(self, grid: Grid, refinement: int = 1) -> Lifted:
+        """From a 1-D array of fields to their samples, in JAX."""
+        one = lifted(partial(self._sampled, grid, refinement))
         return one._replace(function=jax.vmap(one.function, (None, 0)))
 
     def plain(self, job: Job, grid: Grid, refinement: int = 1) -> Callable[[Array], Probe]:
-        """The same in NumPy and without derivatives. No field is solved twice."""
-        sampled, probe = partial(self._sampled, grid, refinement), self._probe(job, grid)
+        """From a 1-D array of fields to their probes, in NumPy. No field is solved twice."""
+        sampled, probe = partial(self._sampled, grid, refinement), jost_of(job, grid).probe
         if job.domain.traced:
             # Under plain `grad`, each call of the user's functions would be differentiated anew.
             function, parameters = lifted(sampled)
