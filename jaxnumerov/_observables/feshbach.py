@@ -130,12 +130,13 @@ def _solved(
     return _Found(pole, stencil, errors.position, excess, blur, status)
 
 
-def _searched(probe: Callable[[Array], Probe], real: bool, guess: Array, scale: Array) -> Stencil:
+def _searched(
+    probe: Callable[[Array], Probe], pattern: Pattern, guess: Array, scale: Array
+) -> Stencil:
     def function(fields: Array) -> tuple[Array, Array]:
         return determinants(probes := probe(fields)), probes.status.max()
 
-    guess = xp.real(guess) if real else guess + 0j
-    return analytic.nearest_zero(function, Pattern.of(real), guess, scale)
+    return analytic.nearest_zero(function, pattern, guess, scale)
 
 
 def _unseen(family: Family, grid: Grid, field: Any) -> Array:
@@ -176,8 +177,12 @@ def _on_grid(family: Family, plan: _Plan, guess: Array, scale: Array) -> _Found:
     real, (_, tol, given, _) = bool(plan.grid._real_length), family.options
     probe = family.plain(plan.job, plan.grid)
     check = probe if tol is None else family.plain(plan.job, plan.grid, 2)
-    stencil = _searched(probe, real, guess, scale)
-    found = _solved(probe, check, stencil, Pattern.of(real), tol)
+    guess = np.real(guess) if real else guess + 0j
+    stencil = _searched(probe, pattern := analytic.NEAR_AXIS, guess, scale)
+    # Most resonances decay slowly, and so need only half the fields.
+    if not real and abs(stencil.zero.imag) > analytic.CENTRAL * stencil.half_width:
+        stencil = _searched(probe, pattern := analytic.OFF_AXIS, stencil.zero, stencil.scale)
+    found = _solved(probe, check, stencil, pattern, tol)
     if given is not None and tol is not None and found.status == 0:
         found = _with_unseen(found, _unseen(family, plan.grid, stencil.centre[()]), tol)
     return found._replace(status=first(plan.status, found.status))
@@ -226,18 +231,19 @@ def _all_traced(family: Family, plan: _Plan, guesses: Array, scales: Array) -> _
     """Under `jit` or `vmap`."""
     (job, grid, _, _), tol, real = plan, family.options.tol, bool(plan.grid._real_length)
     probe, sampler = jax.vmap(jost_of(job, grid).probe), family.sampler(grid)
+    pattern = analytic.pattern_for(real)
     halved = sampler if tol is None else family.sampler(grid, 2)
     unseen = None if tol is None else lifted(partial(_unseen, family, grid))
 
     def one(guess: Array, scale: Array) -> _Found:
-        stencil = _searched(lambda x: probe(sampler.fixed(x)), real, guess, scale)
+        stencil = _searched(lambda x: probe(sampler.fixed(x)), pattern, guess, scale)
         probes = lambda x: probe(sampler(x)), lambda x: probe(halved.fixed(x))
-        found = _solved(*probes, stencil, Pattern.of(real), tol)
+        found = _solved(*probes, stencil, pattern, tol)
         if unseen is None or tol is None:
             return found
         return _with_unseen(found, unseen.fixed(stencil.centre), tol)
 
-    return jax.vmap(one)(jnp.asarray(guesses), jnp.asarray(scales))
+    return jax.vmap(one)(jnp.asarray(guesses, float if real else complex), jnp.asarray(scales))
 
 
 def _result(family: Family, found: _Found, plan: _Plan, guess: Array) -> Feshbach:

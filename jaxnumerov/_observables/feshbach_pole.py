@@ -24,7 +24,7 @@ from .._core.derivatives import FEW_PARAMETERS, directions, jvp, real_size, with
 from .._core.programs import compile_now
 from .._propagators.channels.system import Samples
 from .._roots import analytic
-from .._roots.analytic import Pattern, Stencil
+from .._roots.analytic import Stencil, pattern_for
 from .jost import Jost, Lifted, Probe, determinants
 
 
@@ -49,7 +49,7 @@ def pole_of(stencil: Stencil, fields: Array, probes: Probe) -> Pole:
 
 
 def _sampled_pole(jost: Jost, stencil: Stencil, samples: Samples) -> Pole:
-    return pole_of(stencil, stencil.points(Pattern.of(jost.real)), jax.vmap(jost.probe)(samples))
+    return pole_of(stencil, stencil.points(pattern_for(jost.real)), jax.vmap(jost.probe)(samples))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -68,7 +68,7 @@ def with_derivatives(poles: Pole, stencils: Stencil, jost: Jost, sampler: Lifted
     Reverse mode takes several times as long to compile as forward mode. So a few parameters are
     differentiated one at a time, and JAX then sees only a sum of products.
     """
-    sample, pattern = sampler.function, Pattern.of(jost.real)
+    sample, pattern = sampler.function, pattern_for(jost.real)
     each = [jax.tree.map(itemgetter(i), stencils) for i in range(len(stencils.centre))]
 
     def compiled(parameters: list[Array]) -> Pole:

@@ -57,12 +57,22 @@ class Pattern(NamedTuple):
     #: The points at which another version of the function shows how much it differs.
     few: np.ndarray
 
-    @staticmethod
-    def of(real: bool) -> "Pattern":
-        """A complex zero needs a higher degree, since it is found by extrapolation."""
-        pairs, share, few = (4, 0.04, [0, 1, 2, 5, 6]) if real else (8, 0.1, range(17))
-        outward = np.sin(np.pi / 2 * np.arange(1, pairs + 1) / pairs)
-        return Pattern(np.append(0, np.outer(outward, [1, -1])), share, np.array(few))
+
+def _mirrored(pairs: int) -> np.ndarray:
+    """The extrema of a Chebyshev polynomial."""
+    return np.append(0, np.outer(np.sin(np.pi / 2 * np.arange(1, pairs + 1) / pairs), [1, -1]))
+
+
+#: A zero far from the axis needs the higher degree, since it is found by extrapolation.
+NEAR_AXIS = Pattern(_mirrored(4), 0.04, np.array([0, 1, 2, 5, 6]))
+OFF_AXIS = Pattern(_mirrored(8), 0.1, np.arange(17))
+#: A zero within this many half-widths of the centre lies well inside the first pair of either.
+CENTRAL = 0.1
+
+
+def pattern_for(real: bool) -> Pattern:
+    """One that serves any zero of a `real` or of a complex function."""
+    return NEAR_AXIS if real else OFF_AXIS
 
 
 def interpolated(points: Array, values: Array) -> Array:
@@ -172,7 +182,7 @@ def nearest_zero(function: Function, pattern: Pattern, guess: Array, scale: Arra
         t = xp.where(settled, polished, t)
         above = abs(xp.imag(t)) * (abs(xp.real(t)) < scale / 2)
         wanted = xp.maximum(pattern.share * scale, xp.minimum(above / _HEIGHT, scale))
-        found = settled & (abs(xp.real(t)) < pattern.points[1] / 2) & (abs(t) < 1.1 * _HEIGHT)
+        found = settled & (abs(xp.real(t)) < CENTRAL) & (abs(t) < 1.1 * _HEIGHT)
         found &= abs(xp.log(wanted)) < np.log(_SUITED)
         zero, failed = centre + half * t, status != 0
         moved = (xp.where(found, centre, xp.real(zero)), xp.where(found, half, wanted * half))
