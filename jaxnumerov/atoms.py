@@ -330,7 +330,7 @@ class AtomPair:
         self._radial = _Coupled(
             terms, r_max, l=[0], r_min=r_min, kinetic=kinetic, breakpoints=breakpoints
         )
-        self._endless = not _is_traced(r_max) and self._radial.r_max == _math.inf
+        self._endless = not _is_traced(r_max) and bool(self._radial.r_max == _math.inf)
 
     def _sorted(self, field: _ArrayLike, M: float, l_max: int) -> _Sorted:  # noqa: N803
         field, highest = _number(field, "field"), _quantum_number(l_max, "l_max")
@@ -352,7 +352,7 @@ class AtomPair:
         return _Sorted(basis, (first, second), energies, order)
 
     def channels(self, field: _ArrayLike, M: float, l_max: int = 0) -> _Coupled:  # noqa: N803
-        """The `Coupled` problem in one field, with channels that are sorted by l and then by energy.
+        """The `Coupled` problem in one field, with its channels sorted by l and then by energy.
 
         The threshold of channel 0 is the zero of energy. `states` says which channel is which.
 

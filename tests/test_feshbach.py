@@ -158,6 +158,17 @@ def results(x, **options):
     return jax.numpy.array([found.position, found.width, found.background])
 
 
+def test_given_grid():
+    grid = jn.feshbach(well, 2.0).grid
+    close(jn.feshbach(well, 22.0, grid=grid).position, (1.5 * np.pi) ** 2, rtol=1e-9)
+
+    def rippled(depth):
+        return jn.Radial(lambda r: -depth * np.exp(-r * r) * (1 + np.cos(9 * r) / 2), 8.0)
+
+    coarse = jn.feshbach(rippled, 3.0, grid=6, throw=False)
+    assert coarse.status == jn.Status.INACCURATE and np.isnan(coarse.position)
+
+
 @pytest.mark.slow
 def test_plain_derivatives():
     close(jax.jacrev(results)(np.array([2.0, 60.0])), slopes(), rtol=1e-6, atol=1e-8)

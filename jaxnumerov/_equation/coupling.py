@@ -108,7 +108,8 @@ class Channels(NamedTuple):
             # A charge may be the same for all blocks.
             return x if x is None or x.ndim < 2 else xp.take(x, index, axis=axis)
 
-        return Channels(*map(take, self[:3]), take(self.matrices, 1), self.mixing)
+        l, thresholds, coulomb = map(take, self[:3])
+        return Channels(l, thresholds, coulomb, take(self.matrices, 1), self.mixing)
 
     def leading(self, size: int) -> "Channels":
         """The first channels of each block, which must be coupled to none of the others."""

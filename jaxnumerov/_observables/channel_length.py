@@ -221,7 +221,7 @@ class ZeroEnergy(CoupledObservable[Array, Any]):
         system = replace(system, channels=system.channels._replace(thresholds=shifted))
         coulomb = system.channels.coulomb
         # Under `jit`, another threshold may have moved below this one.
-        opened = flag(self.real & (shifted < 0).any(), Status.INVALID_PROBLEM)
+        opened = flag(self.real & xp.any(shifted < 0), Status.INVALID_PROBLEM)
         charged = flag(coulomb is not None and coulomb[0, self.channel] != 0, Status.OUT_OF_RANGE)
         return system, first(opened, charged)
 

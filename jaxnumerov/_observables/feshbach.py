@@ -18,10 +18,8 @@ from .._core.control import lenient, stop_gradient
 from .._core.derivatives import nan_where
 from .._core.status import IMPRECISE, Status, failure, first, flag
 from .._driver.arguments import MIN_TOL
-from .._driver.certify import unseen_error
 from .._driver.channel_observable import coupled_options
 from .._driver.doubts import doubted
-from .._driver.measure import Measured, Solver
 from .._driver.neighbour import LEEWAY
 from .._driver.results import Result
 from .._driver.solve import Job
@@ -33,7 +31,7 @@ from .._propagators.channels.threshold_sizes import ThresholdSectors
 from .._roots import analytic
 from .._roots.analytic import Pattern, Stencil
 from .feshbach_pole import Pole, pole_of, with_derivatives
-from .jost import Family, Probe, determinants, jost_of, lifted
+from .jost import Family, Probe, determinants, jost_of
 
 #: A search first takes D to vary over this share of the guess, as it does for alkali atoms.
 _FIRST_SCALE = 0.25
@@ -48,6 +46,9 @@ _ROUNDS, _AMPLE, _TIGHTEST = 3, 4.0, MIN_TOL
 _OFF_CENTRE = 0.5 + 0.01 * np.pi
 #: A window is divided down to this share of the field, and into that many panels at most.
 _FINEST, _MOST_PANELS = 1e-11, 4000
+#: Degenerate levels are a multiple zero, which no panel resolves. They are passed over once a panel
+#: is this share of the field, if the length varies by less than that share of itself on it.
+_DEGENERATE, _FLAT = 1e-7, 1e-4
 
 _REMEDIES = {
     Status.NO_ROOT: (
@@ -139,18 +140,6 @@ def _searched(
     return analytic.nearest_zero(function, pattern, guess, scale)
 
 
-def _unseen(family: Family, grid: Grid, field: Any) -> Array:
-    """The error from any feature of V that a given grid misses."""
-    job = family.job(field, grid)
-    solver, nothing = Solver(job.observable, job.domain, family.options.method), np.zeros(1)
-    measured = Measured(None, None, nothing, nothing.astype(int), None)
-    return unseen_error(solver, grid, job.inputs, measured)[0].max()
-
-
-def _with_unseen(found: _Found, error: Array, tol: float) -> _Found:
-    return found._replace(status=first(found.status, flag(error > tol, Status.INACCURATE)))
-
-
 class _Plan(NamedTuple):
     """A grid, and the problem at the field that it was made for."""
 
@@ -165,10 +154,10 @@ class _Plan(NamedTuple):
 
 
 def _plan(family: Family, field: Any, tol: float | None) -> _Plan:
-    """A grid for this `tol`, or else the one that was given."""
+    """A grid for this `tol`; or the given one, checked for any feature of V that it misses."""
     grid = family.options.grid
     job = family.job(field, grid, tol)
-    answer = family.planned(job, grid, tol if grid is None else None)
+    answer = family.planned(job, grid, tol)
     return _Plan(job, answer.grid, answer.measured.status[0], answer.doubt)
 
 
@@ -184,7 +173,7 @@ def _on_grid(family: Family, plan: _Plan, guess: Array, scale: Array) -> _Found:
         stencil = _searched(probe, pattern := analytic.OFF_AXIS, stencil.zero, stencil.scale)
     found = _solved(probe, check, stencil, pattern, tol)
     if given is not None and tol is not None and found.status == 0:
-        found = _with_unseen(found, _unseen(family, plan.grid, stencil.centre[()]), tol)
+        plan = _plan(family, stencil.centre[()], tol)
     return found._replace(status=first(plan.status, found.status))
 
 
@@ -212,18 +201,16 @@ def _refined(family: Family, plan: _Plan, guess: Array, scale: Array) -> tuple[_
 def _all_plain(
     family: Family, plans: list[_Plan], guesses: np.ndarray, scales: np.ndarray
 ) -> tuple[_Found, _Plan]:
-    """Each resonance has a grid of its own. The finest stands for all, also in their derivatives."""
+    """Each resonance has a grid of its own. The finest stands for all, also in derivatives."""
     real = all(plan.grid._real_length for plan in plans)
     plans = [plan.of_kind(real) for plan in plans]
-    each, plans = zip(*map(partial(_refined, family), plans, guesses, scales), strict=True)
+    each, used = zip(*map(partial(_refined, family), plans, guesses, scales), strict=True)
     found: _Found = jax.tree.map(lambda *x: np.stack(x), *each)
-    plan = max(plans, key=lambda x: x.grid.steps)
+    plan = max(used, key=lambda x: x.grid.steps)
     if not plan.job.domain.traced or fitting_mode.only_planning():
         return found, plan
     jost, sampler = jost_of(plan.job, plan.grid), family.sampler(plan.grid)
     moving = with_derivatives(found.pole, found.stencil, jost, sampler)
-    if plan.doubt is not None:
-        moving = jax.tree.map(lambda x: doubted(x, plan.doubt), moving)
     return found._replace(pole=moving), plan
 
 
@@ -233,29 +220,26 @@ def _all_traced(family: Family, plan: _Plan, guesses: Array, scales: Array) -> _
     probe, sampler = jax.vmap(jost_of(job, grid).probe), family.sampler(grid)
     pattern = analytic.pattern_for(real)
     halved = sampler if tol is None else family.sampler(grid, 2)
-    unseen = None if tol is None else lifted(partial(_unseen, family, grid))
 
     def one(guess: Array, scale: Array) -> _Found:
         stencil = _searched(lambda x: probe(sampler.fixed(x)), pattern, guess, scale)
         probes = lambda x: probe(sampler(x)), lambda x: probe(halved.fixed(x))
         found = _solved(*probes, stencil, pattern, tol)
-        if unseen is None or tol is None:
-            return found
-        return _with_unseen(found, unseen.fixed(stencil.centre), tol)
+        return found._replace(status=first(plan.status, found.status))
 
     return jax.vmap(one)(jnp.asarray(guesses, float if real else complex), jnp.asarray(scales))
 
 
 def _result(family: Family, found: _Found, plan: _Plan, guess: Array) -> Feshbach:
     """It has the shape of the `guess`, which names a failed element."""
-    pole, _, error, _, blur, status = jax.tree.map(
-        lambda x: x[: guess.size].reshape(guess.shape), found
-    )
+    pole, _, error, _, blur, status = jax.tree.map(lambda x: x.reshape(guess.shape), found)
     known, guesses, shaped = peek(status), peek(guess), blur <= 1
     if family.options.throw and known is not None and guesses is not None and known.any():
         cause, where = Status(int(known[known != 0][0])), np.real(guesses[known != 0][0])
         remedy = _REMEDIES.get(cause, cause.message)
         raise failure(cause, f"The resonance near {where:.10g} failed. {remedy}")
+    if (doubt := plan.doubt) is not None:
+        pole = Pole(*(doubted(x, doubt) for x in pole))
     if family.options.grid is None:
         fitting_mode.note(plan.grid)
     if not in_jax(status) and (sound := (status == 0) & shaped).any():
@@ -271,7 +255,7 @@ def _result(family: Family, found: _Found, plan: _Plan, guess: Array) -> Feshbac
     )
 
 
-def _family(problem_at: Any, channel: int, *options: Any) -> Family:
+def _family(problem_at: Callable[[Any], Radial | Coupled], channel: int, *options: Any) -> Family:
     if not callable(problem_at):
         raise TypeError(
             "problem_at must be a function from the field to a Radial or a Coupled, such as "
@@ -301,7 +285,7 @@ def feshbach(
         problem_at: A function from a real scalar to a `Radial` or a `Coupled`, which is smooth in
             that scalar. It is called the field here, but may be any parameter. It is also
             evaluated at fields around the resonance, typically up to a few percent from it.
-        guess: Fields of any shape, which the results then have.
+        guess: Fields of any shape, which the results then have. Only their real parts count.
         channel: The index of the s wave at whose threshold the length is taken. It must have no
             Coulomb tail.
         method: Only "cpm" is accepted, which is the default.
@@ -324,10 +308,12 @@ def feshbach(
     5.036898
     """
     family = _family(problem_at, channel, method, tol, grid, throw)
-    guess, tol = stop_gradient(as_float(guess, "guess")), family.options.tol
-    if (known := peek(guess)) is not None and not (known.size and np.isfinite(known).all()):
-        if not known.size or throw:
-            raise ValueError(f"guess must be finite fields, and at least one, not {known}.")
+    guess, tol = as_float(guess, "guess", allow_complex=True), family.options.tol
+    guess = xp.real(stop_gradient(guess))
+    if (known := peek(guess)) is not None and throw and not np.isfinite(known).all():
+        raise ValueError(f"guess must be finite, not {known}.")
+    if not guess.size:
+        raise ValueError("guess is empty. Give at least one field.")
     guesses = guess.ravel() if known is None else known.ravel()
     valid = xp.isfinite(guesses)
     guesses = xp.where(valid, guesses, xp.where(valid.any(), guesses[valid.argmax()], 1.0))
@@ -353,7 +339,7 @@ class _Candidate(NamedTuple):
 
 def _candidates(family: Family, low: float, high: float) -> tuple[list[_Candidate], _Plan]:
     """The zeros of D in a window, which is halved until a polynomial resolves D on each panel."""
-    found, panels = [], [(low, high)]
+    found, panels, least = [], [(low, high)], _LEAST_POSITION * (high - low)
     for _ in range(_MOST_PANELS):
         low, high = panels.pop()
         plan = _plan(family, np.float64(low + _OFF_CENTRE * (high - low)), family.options.tol)
@@ -362,10 +348,15 @@ def _candidates(family: Family, low: float, high: float) -> tuple[list[_Candidat
             # Another channel opens within the panel.
             probes = family.plain(plan.job, plan.of_kind(False).grid)(fields)
         cause = Status(int(first(plan.status, probes.status.max())))
-        zeros = None if cause else analytic.panel_zeros(low, high, determinants(probes))
+        values = np.asarray(determinants(probes))
+        zeros = None if cause else analytic.panel_zeros(low, high, values)
+        share = (high - low) / max(abs(low), abs(high), least)
+        flat = (abs(probes.length / probes.length[0] - 1) < _FLAT).all()
         if zeros is not None:
             found += [_Candidate(zero, high - low, plan) for zero in zeros]
-        elif high - low > _FINEST * max(abs(low), abs(high)) and not probes.status.all():
+        elif share < _DEGENERATE and flat and not cause:
+            pass
+        elif share > _FINEST and not probes.status.all():
             panels += [((low + high) / 2, high), (low, (low + high) / 2)]
         else:
             reason = "The problem may jump there, or two levels may reach the threshold together."
@@ -383,7 +374,7 @@ def _candidates(family: Family, low: float, high: float) -> tuple[list[_Candidat
 def _distinct(found: _Found, starts: np.ndarray, low: float, high: float) -> np.ndarray:
     """The indices of the resonances in the window, ascending. Two panels may have seen the same."""
     failed = found.status != 0
-    positions = np.where(failed, starts, peek(found.pole.position))
+    positions = np.where(failed, starts, np.asarray(peek(found.pole.position)))
     errors = np.where(failed, 0, np.fmax(found.error, _FINEST * abs(positions)))
     order = np.argsort(positions.real, kind="stable")
     new = abs(np.diff(positions[order], prepend=np.inf)) > (
@@ -408,8 +399,9 @@ def find_feshbach(
 
     The search looks for the levels that pass through the threshold, in either direction, and not at
     the length. So a resonance shows however narrow it is. A level in channels that no coupling
-    links to this one is left out. If the length is complex, so is a pole whose decay spreads it
-    over more than about a fifth of the window, or of the distance between resonances.
+    links to this one is left out. One that a symmetry keeps apart may be listed with a width of
+    about zero. If the length is complex, a pole may be left out if decay spreads it over more than
+    a fifth of the window, or of the distance between resonances.
 
     Args:
         problem_at, channel, method, tol, grid: Those of `feshbach`.
@@ -432,7 +424,8 @@ def find_feshbach(
         raise ValueError("find_feshbach needs concrete values. Under jit or vmap, use feshbach.")
     if ends[0].ndim or ends[1].ndim or not -np.inf < ends[0] < ends[1] < np.inf:
         raise ValueError(f"low and high must be finite scalars with low < high, not {low}, {high}.")
-    family, (low, high) = _family(problem_at, channel, method, tol, grid, throw), map(float, ends)
+    low, high = float(ends[0]), float(ends[1])
+    family = _family(problem_at, channel, method, tol, grid, throw)
     candidates, plan = _candidates(family, low, high)
     if not candidates:
         none = jnp.zeros(0, float if plan.grid._real_length else complex)

@@ -7,7 +7,7 @@ the waves that lead outward, decay, or are constant in that channel. Then
 
 is analytic in B, and vanishes once for each level that passes through the threshold. The scattering
 length is N/D with an analytic N. A weak coupling makes a pole of that length narrow, but leaves D
-as smooth as it was. Factors without zeros are taken out of D, so that it varies as little as can be.
+as smooth as it was. Factors without zeros are taken out of D, so that it varies slowly.
 """
 
 from collections.abc import Callable
@@ -122,6 +122,7 @@ class Jost(ZeroEnergy):
     def probe(self, samples: Samples) -> Probe:
         system, status = self._from_threshold(_connected(samples.system(), self.channel))
         length, _, _, own, growth = self._solved(system, np.zeros(5), measured=True)
+        assert growth is not None
         return Probe(
             growth - _free_growth(system),
             _walled(system),
@@ -168,7 +169,7 @@ class Lifted(NamedTuple):
         return self.function(stop_gradient(self.parameters), field)
 
 
-def lifted(function: Callable[[Array], Any]) -> Lifted:
+def _lifted(function: Callable[[Array], Any]) -> Lifted:
     """`function` is traced once, however often the result is then called."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(np.zeros(()))
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
@@ -208,7 +209,7 @@ class Family:
 
     def sampler(self, grid: Grid, refinement: int = 1) -> Lifted:
         """From a 1-D array of fields to their samples, in JAX."""
-        one = lifted(partial(self._sampled, grid, refinement))
+        one = _lifted(partial(self._sampled, grid, refinement))
         return one._replace(function=jax.vmap(one.function, (None, 0)))
 
     def plain(self, job: Job, grid: Grid, refinement: int = 1) -> Callable[[Array], Probe]:
@@ -216,7 +217,7 @@ class Family:
         sampled, probe = partial(self._sampled, grid, refinement), jost_of(job, grid).probe
         if job.domain.traced:
             # Under plain `grad`, each call of the user's functions would be differentiated anew.
-            function, parameters = lifted(sampled)
+            function, parameters = _lifted(sampled)
             values = [peek(x) for x in parameters]
             sampled = partial(compile_now(function, values, np.zeros(())), values)
 

@@ -194,7 +194,8 @@ def threshold_job(problem: Coupled, channel: int, options: Options) -> Job:
     assert (channels := domain.channels) is not None
     if (charges := peek(channels.coulomb)) is not None and charges.ndim and charges[0, channel]:
         raise ValueError(
-            "The Coulomb-modified length is for one channel. Use s_matrix at low energies."
+            "This channel has a Coulomb tail. The Coulomb-modified length is for one channel, and "
+            "only scattering_length of a Radial gives it. Use s_matrix at low energies."
         )
     if (thresholds := peek(channels.thresholds)) is not None:
         lowest = bool((gaps_from(thresholds, channel) >= 0).all())
