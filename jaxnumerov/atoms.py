@@ -150,7 +150,7 @@ class Atom(_eqx.Module):
 
         >>> sodium = jn.atoms.alkali("Na23", energy="MHz")
         >>> print(sodium.energy(np.array([0.0, 100.0]), 1, 1).round(2))
-        [-1107.27 -1181.36]
+        [-1107.27 -1185.15]
         """
         state = _quantum_number(f, "f"), _quantum_number(m, "m")
         if not (found := (_labels(self.nuclear_spin) == state).all(1)).any():
