@@ -376,11 +376,11 @@ def _distinct(found: _Found, starts: np.ndarray, low: float, high: float) -> np.
     failed = found.status != 0
     positions = np.where(failed, starts, np.asarray(peek(found.pole.position)))
     errors = np.where(failed, 0, np.fmax(found.error, _FINEST * abs(positions)))
-    order = np.argsort(positions.real, kind="stable")
+    order = np.argsort(np.real(positions), kind="stable")
     new = abs(np.diff(positions[order], prepend=np.inf)) > (
         errors[order] + errors[np.roll(order, 1)]
     )
-    return order[new & (low <= positions.real[order]) & (positions.real[order] <= high)]
+    return order[new & (low <= np.real(positions)[order]) & (np.real(positions)[order] <= high)]
 
 
 @lenient
