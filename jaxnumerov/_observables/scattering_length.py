@@ -27,10 +27,11 @@ from .._driver import boundaries
 from .._driver.arguments import Options, elements_of, options_of
 from .._driver.channel_observable import coupled_options
 from .._driver.measure import Inputs
-from .._driver.observable import Accuracy, Observable, Outcome, within_reach
+from .._driver.observable import LEAST_NOISE, Accuracy, Observable, Outcome, within_reach
 from .._driver.results import Result
 from .._driver.sampling import System
 from .._driver.solve import Answer, Job, solve
+from .._driver.traced import traceable
 from .._equation import Radial
 from .._equation.coupled import Coupled
 from .._equation.waves import PartialWave, State
@@ -112,6 +113,7 @@ class _Length(Observable[Array, _Values]):
     #: The effective range may miss `tol` by this factor. It is then NaN, and the length stays.
     leeway: float
     dense, footprint, optional = True, 8.0, ("effective_range",)
+    traceable = True
 
     def needs(self, profile: Profile, wave: PartialWave, given: Array) -> Needs:
         return Needs(np.zeros(1), np.zeros(1), depth=DEEP, leeway=0.1, dense=True)
@@ -219,6 +221,7 @@ def _coupled_length(problem: Coupled, channel: int, options: Options) -> Scatter
 
 
 @lenient
+@traceable
 def scattering_length(
     problem: Radial | Coupled,
     channel: int = 0,
@@ -258,7 +261,9 @@ def scattering_length(
     check_length(domain, xp.where(answer.ok, to_numpy(stop_gradient(length)), np.nan))
     missing = (stop_gradient(free) > 0) | ~answer.ok | np.isinf(leeway)
     if leeway > 1 and options.tol is not None:
-        allowed = options.tol * abs(stop_gradient(effective_range))
+        # Its error includes the round-off of its scale, which the leeway has inflated.
+        inflated = EPS * LEAST_NOISE * answer.measured.scales.effective_range
+        allowed = options.tol * abs(stop_gradient(effective_range)) + inflated
         missing = missing | ~(answer.errors.effective_range <= allowed)
     effective_range = nan_where(missing.reshape(()), effective_range.reshape(()))
     return ScatteringLength(

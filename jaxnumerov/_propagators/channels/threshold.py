@@ -198,7 +198,9 @@ def to_end(system: System, start: Array, sweep: Sweep) -> Swept:
     state = rows, start_slope(system, start, channel) if sloped else None
     if in_jax(system):
         # Under `vmap` over a field, a whole group of sectors would not stay in cache.
-        state, leads = jax.lax.scan(jax.checkpoint(cross, prevent_cse=False), state, system.sectors)
+        each = jax.checkpoint(cross, prevent_cse=False)
+        each = each if measured else system.skipping(each)
+        state, leads = jax.lax.scan(each, state, system.sectors)
     else:
         count, parts = max(_GROUP // (4 * size**2 * NODES), 1), []
         for first in range(0, len(system.sectors.r), count):
