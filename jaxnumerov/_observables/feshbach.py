@@ -163,7 +163,7 @@ def _plan(family: Family, field: Any, tol: float | None) -> _Plan:
 
 def _on_grid(family: Family, plan: _Plan, guess: Array, scale: Array) -> _Found:
     """One resonance in NumPy."""
-    real, (_, tol, given, _) = bool(plan.grid._real_length), family.options
+    real, tol, given = bool(plan.grid._real_length), family.options.tol, family.options.grid
     probe = family.plain(plan.job, plan.grid)
     check = probe if tol is None else family.plain(plan.job, plan.grid, 2)
     guess = np.real(guess) if real else guess + 0j
