@@ -191,6 +191,11 @@ def to_end(system: System, start: Array, sweep: Sweep) -> Swept:
 
     def cross(state: tuple[Array, Array | None], sector: Sectors) -> tuple:
         row = _links(system, Sectors(*(x[None] for x in sector)), sweep)
+        if system.spare:
+            # Under `vmap`, a sector that only some elements use is crossed by all of them.
+            link, change = row
+            link = xp.where(sector.used > 0, link, np.eye(2 * size))
+            row = link, None if change is None else xp.where(sector.used > 0, change, 0)
         return step(state, jax.tree.map(lambda x: x[0], row))
 
     start = start + xp.zeros_like(system.potential(1)[0] * (1 if tilt is None else tilt))
