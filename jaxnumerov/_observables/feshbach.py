@@ -23,6 +23,7 @@ from .._driver.doubts import doubted
 from .._driver.neighbour import LEEWAY
 from .._driver.results import Result
 from .._driver.solve import Job
+from .._driver.traced import traceable
 from .._equation import Radial
 from .._equation.coupled import Coupled
 from .._plan.grid import Grid
@@ -241,7 +242,7 @@ def _result(family: Family, found: _Found, plan: _Plan, guess: Array) -> Feshbac
     if (doubt := plan.doubt) is not None:
         pole = Pole(*(doubted(x, doubt) for x in pole))
     if family.options.grid is None:
-        fitting_mode.note(plan.grid)
+        fitting_mode.note(plan.grid._lasting())
     if not in_jax(status) and (sound := (status == 0) & shaped).any():
         check_length(plan.job.domain, family.channel, np.asarray(peek(pole.background))[sound][:1])
     estimated, failed = xp.isin(status, np.array([Status.OK, *IMPRECISE])), status != 0
@@ -251,7 +252,7 @@ def _result(family: Family, found: _Found, plan: _Plan, guess: Array) -> Feshbac
         nan_where(failed | ~shaped, pole.background),
         error=jax.device_put(xp.where(estimated, error, np.nan)),
         status=jax.device_put(status),
-        grid=plan.grid,
+        grid=plan.grid._lasting(),
     )
 
 
@@ -266,6 +267,7 @@ def _family(problem_at: Callable[[Any], Radial | Coupled], channel: int, *option
 
 
 @lenient
+@traceable
 def feshbach(
     problem_at: Callable[[Any], Radial | Coupled],
     guess: ArrayLike,
@@ -291,7 +293,7 @@ def feshbach(
         method: Only "cpm" is accepted, which is the default.
         tol: The relative error of a position. For one near zero, it is relative to about a
             hundredth of the distance between neighbouring resonances. None skips the check.
-        grid: That of an earlier result, which is needed under `jit` and `vmap`.
+        grid: That of an earlier result. Under `jit` and `vmap`, it saves choosing one.
         throw: Whether a failed element raises an error in a plain call. Otherwise it is NaN, and
             its `status` gives the cause.
 
@@ -318,8 +320,6 @@ def feshbach(
     valid = xp.isfinite(guesses)
     guesses = xp.where(valid, guesses, xp.where(valid.any(), guesses[valid.argmax()], 1.0))
     scales = _FIRST_SCALE * xp.where(guesses == 0, 1, abs(guesses))
-    if family.options.grid is None and (known is None or staging()):
-        raise ValueError("Under jit or vmap, pass feshbach the grid= of an earlier result.")
     plan = _plan(family, guesses[0], tol)
     if known is None or not plan.job.domain.concrete:
         found = _all_traced(family, plan, guesses, scales)

@@ -100,7 +100,8 @@ def _free_growth(system: System) -> Array:
     """
     square = system.channels.thresholds[0] / system.kinetic
     rate = xp.sqrt(xp.where(square == 0, 1, xp.where(square < 0, -square, square)))
-    rate, length = xp.where(square < 0, -1j * rate, rate * (square > 0)), system.sectors.length
+    rate = xp.where(square < 0, -1j * rate, rate * (square > 0))
+    length = system.sectors.length * system.sectors.used
     z = crossing_of(system.channels, system.kinetic, system.sectors, np.zeros(1)).reference[:, 0, 0]
     # The steep sectors of a wall are left as they are.
     z = xp.where((z > 1) & (z < 2 * square * length[:, None] ** 2), z, 1)
