@@ -2,7 +2,7 @@
 
     python -m experiments.traced [--count 60] [--method cpm] [SUITE…]
 
-Each suite compiles once. Its potential is picked by a traced index from a list of kinds, and has
+Each suite is one `vmap`. Its potential is picked by a traced index from a list of kinds, and has
 random strengths and random units. It is wrong if it is further from a plain call than their
 two errors allow, and refused if only the plain call succeeds.
 """
@@ -169,18 +169,18 @@ SUITES = {
 }
 
 
-def run(name: str, method: str, count: int) -> Counter[str]:
+def run(name: str, method: str, count: int, first: int = 0) -> Counter[str]:
     solve, kinds = SUITES[name]
 
     @jax.jit
+    @jax.vmap
     def compiled(d: Draw) -> Any:
         result, value = solve(d, method=method, tol=TOL)
         return value, result.error, result.status
 
-    counts = Counter[str]()
-    for seed in range(count):
-        d = draw(seed, kinds)
-        value, error, status = map(np.asarray, compiled(d))
+    counts, draws = Counter[str](), [draw(seed, kinds) for seed in range(first, first + count)]
+    found = map(np.asarray, compiled(jax.tree.map(lambda *x: np.stack(x), *draws)))
+    for seed, (d, value, error, status) in enumerate(zip(draws, *found, strict=True), first):
         plain, right = solve(d, method="cpm", tol=TOL, throw=False)
         scale = 1 if name in ("phases", "barriers", "channels") else abs(right)
         close = abs(value - right) <= np.maximum(TOL * scale, error) + plain.error
@@ -203,12 +203,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("suites", nargs="*", default=list(SUITES))
     parser.add_argument("--count", type=int, default=60)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--method", action="append")
     given = parser.parse_args()
     warnings.simplefilter("ignore", jn.SolveWarning)
     for suite in given.suites:
         for method in given.method or ("pl4", "cpm")["channel" in suite :]:
-            start, found = time.process_time(), run(suite, method, given.count)
+            start, found = time.process_time(), run(suite, method, given.count, given.first_seed)
             print(
                 f"{suite} by {method}: {dict(found)}, {time.process_time() - start:.0f} s",
                 flush=True,

@@ -151,6 +151,25 @@ def test_coupled_channels_and_their_gradient():
 
 
 @slow
+def test_lanes_of_coupled_channels_that_need_different_sectors():
+    """One lane crosses sectors that the other leaves unused."""
+
+    def length(depth):
+        matrix = -depth * np.array([[1.0, 0.5], [0.5, 1.0]])
+        pair = jn.Coupled([(matrix, P.SquareWell(1.0, 1.0))], l=[0, 0], thresholds=[0, depth])
+        return jn.scattering_length(pair).length
+
+    def right(depth):
+        squares, basis = np.linalg.eigh(depth * np.array([[1.0, 0.5], [0.5, 0.0]]))
+        k = np.emath.sqrt(squares)
+        y = (basis * (k / np.tan(k)).real) @ basis.T
+        return 1 - 1 / (y[0, 0] - y[0, 1] ** 2 / (y[1, 1] + depth**0.5))
+
+    depths = np.array([3.0, 3e4])
+    np.testing.assert_allclose(jit(jax.vmap(length))(depths), [*map(right, depths)], rtol=1e-9)
+
+
+@slow
 def test_what_cannot_be_served_is_named():
     def solve(numbers, grid=None):
         step, charge, ripple = numbers
