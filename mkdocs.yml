@@ -23,6 +23,7 @@ validation:
 # The hook adds the notebooks and the reference.
 nav:
   - Home: index.md
+  - tutorial.md
   - recipes.md
   - Using it:
       - conventions.md

@@ -11,6 +11,7 @@ from ._boundaries import state_cuts as _cuts
 from ._boundaries.posing import coupled_domain as _coupled_domain
 from ._boundaries.posing import domain_of as _domain_of
 from ._core.arrays import as_float as _as_float
+from ._core.control import like_numpy
 from ._equation import Line, Radial
 from ._equation import elements as _elements
 from ._equation import evaluate as _evaluate
@@ -92,7 +93,10 @@ def potential(
         share = np.geomspace(1e-5, 1, 1500) if domain.radial else np.linspace(0, 1, 1500)
         r = low + (high - low) * share
         if any(domain.infinite):
-            r, (low, high) = np.sort(states._states().at_nodes()[0]), map(float, domain.ends)
+            r, (low, high) = (
+                np.sort(like_numpy(states._states)().at_nodes()[0]),
+                map(float, domain.ends),
+            )
         size = abs(np.asarray(states.wavefunction(r)).reshape(-1, len(r))[shown])
         occupied = np.where(size > 0.03 * size.max(1, keepdims=True), r, np.nan)
         left, reach = np.nanmin(occupied), np.nanmax(occupied, axis=1)

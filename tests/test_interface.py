@@ -38,7 +38,7 @@ LAYERS = [
     "_cli",
 ]
 #: The pages whose examples compile for long.
-COMPILING = ("README.md", "recipes.md")
+COMPILING = ("README.md", "recipes.md", "transformations.md", "tutorial.md")
 
 
 def test_interface_is_pinned():
