@@ -112,6 +112,34 @@ def test_transmission_through_two_masses():
 
 
 @slow
+def test_a_weight_moves_the_threshold_in_any_units():
+    """With constant coefficients it is Pöschl and Teller's well, whose levels are -4 and -1."""
+    length, energy = 1e-9, 1.6e-19
+
+    def levels(weight):
+        def potential(x):
+            return weight * energy * (5 - 6 / jnp.cosh(x / length) ** 2)
+
+        kinetic = weight * energy * length**2
+        line = jn.Line(potential, kinetic=lambda x: kinetic, weight=lambda x: weight)
+        return jn.bound_states(line, np.arange(3), method="cpm")
+
+    found = jit(jax.vmap(levels))(np.array([0.1, 10.0]))
+    assert found.status.tolist() == [[0, 0, jn.Status.NO_LEVEL]] * 2
+    np.testing.assert_allclose(found.energy[:, :2], [[energy, 4 * energy]] * 2, rtol=1e-9)
+
+
+@slow
+def test_a_gradient_by_the_mass_of_a_formula_that_is_noisy_at_the_origin():
+    def level(kinetic):
+        hulthen = jn.Radial(lambda r: -1 / (jnp.exp(r) - 1), kinetic=kinetic)
+        return jn.bound_states(hulthen, 0, method="cpm").energy
+
+    # The level is -(1 - kinetic)²/(4·kinetic).
+    np.testing.assert_allclose(jit(jax.value_and_grad(level))(0.5), [-0.125, 0.75], rtol=1e-8)
+
+
+@slow
 def test_bands_of_the_mathieu_equation():
     def edges(q):
         return jn.bands(jn.Periodic(lambda x: 2 * q * jnp.cos(2 * x), np.pi), np.arange(3)).energy

@@ -74,7 +74,9 @@ class _Side(NamedTuple):
         excess: Any = abs(sum(parts)) - 8 * EPS * sum(map(abs, parts)) - UNDERFLOW
         if terms.logs is not None:
             excess = xp.concatenate([excess[:1], excess[1:] / DISTANCES[:count] ** 2])
-        walled = xp.isinf(parts[0])
+        # A formula such as 1/(exp(r) - 1) overflows near the origin, where it does not confine.
+        walled = xp.isinf(parts[0]) & xp.isinf(parts[0][:, -1:])
+        excess = xp.where(excess < np.inf, excess, 0)
         size = xp.where(walled, _HUGE, xp.where(excess > 0, xp.minimum(excess, _HUGE), 0)).sum(0)
         size = xp.concatenate([size, np.zeros(len(x) - count)]) * known / share
         return _Side(terms, known, xp.where(known, DISTANCES, 0).max(), size)

@@ -118,21 +118,25 @@ def _anywhere_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool
     return _anywhere(flag), False
 
 
-@jax.custom_batching.custom_vmap
 def over_lanes(wanted: T, problem: Any) -> T:
     """The largest of the `wanted` numbers over the axes of `vmap` that leave the `problem` alone.
 
     Lanes that differ only in their energies then share one grid, as the elements of an array do.
     """
+    return _over_lanes(*stop_gradient((wanted, problem)))
+
+
+@jax.custom_batching.custom_vmap
+def _over_lanes(wanted: T, problem: Any) -> T:
     return wanted
 
 
-@over_lanes.def_vmap
+@_over_lanes.def_vmap
 def _over_lanes_batched(size: int, batched: Any, wanted: Any, problem: Any) -> tuple[Any, Any]:
     if any(jax.tree.leaves(batched[1])):
         return wanted, batched[0]
     largest = jax.tree.map(lambda x, own: jnp.nanmax(x, 0) if own else x, wanted, batched[0])
-    return over_lanes(largest, problem), jax.tree.map(lambda _: False, batched[0])
+    return _over_lanes(largest, problem), jax.tree.map(lambda _: False, batched[0])
 
 
 def branch(flag: Array, function: Callable[[bool], T]) -> T:

@@ -13,8 +13,10 @@ class Remote(Wall):
 
     def threshold(self) -> Array:
         # Any nearer to the limit, round-off in V - E would turn the wave on its long way.
-        return self.site.potential[0] - 16 * EPS * abs(self.site.potential[0])
+        v, _, weight = self.site.coefficients(0)
+        return (v - 16 * EPS * abs(v)) / weight
 
     def confines(self, energy: Array) -> Array:
-        site = self.site
-        return xp.sqrt(abs(self.threshold() - energy) / site.kinetic) * abs(site.r[0]) < _DEPTH
+        _, kinetic, weight = self.site.coefficients(0)
+        rate = xp.sqrt(abs(self.threshold() - energy) * weight / kinetic)
+        return rate * abs(self.site.r[0]) < _DEPTH

@@ -20,8 +20,8 @@ _WIDEST, _WIDEST_DENSE = 4.0, 1.0
 _FADING = 12.0
 #: A window is split into at most this many in a round.
 _MOST_PARTS = 24.0
-#: A solution matters at a jump of Q if its weight is above this, which is round-off.
-_FELT = 1e-14
+#: A jump or a kink that turns a solution by less than this is round-off in a formula.
+_FELT = 1e-13
 _ORDERS = np.arange(1, 7)[:, None]
 #: The derivatives of 1/r², in units of r.
 _CENTRIFUGAL = np.cumprod(_ORDERS + 1.0)[:, None]
@@ -122,26 +122,34 @@ class TracedWaves(Waves):
         widest = _WIDEST_DENSE if self.needs.dense else _WIDEST
         return 1 / (widest * (windows.x if self.singular else windows.scale()))
 
-    def _felt(self) -> Array:
-        return (self.weight * self.live).max(0) > _FELT
+    def _reach(self) -> Array:
+        """The length over which a solution is coherent."""
+        return xp.minimum(self.profile.scale(), 1 / self.wavenumber.min(0))
+
+    def _felt(self, height: Array) -> Array:
+        """Whether a step of this `height` in Q would turn a solution by more than round-off."""
+        return height * self._reach() ** 2 * (self.weight * self.live).max(0) > _FELT
+
+    def _kinked(self) -> Array:
+        windows = self.profile
+        return windows.kink & self._felt(windows.misfit * self._reach() / (windows.width + 1e-300))
 
     def jumps(self) -> Array:
         """The windows in which Q seems to jump or to be singular, where a solution matters."""
         windows = self.profile
         # Where kinetic or weight vanishes at an end, a wall is not the condition that is meant.
         at_end = (windows.low <= windows.edges[0]) | (windows.high >= windows.edges[-1])
-        singular = windows.kink & at_end & (windows.domain.medium is not None)
-        return (windows.jump | singular) & self._felt()
+        singular = self._kinked() & at_end & (windows.domain.medium is not None)
+        return self._felt(windows.jump) | singular
 
     def kinks(self) -> Array:
         """The windows that have closed in on a kink."""
-        return self.profile.pinned & self._felt()
+        return self.profile.pinned & self._kinked()
 
     def unseen(self) -> Array:
         """For each window, about the phase from what its expansion misses."""
-        windows, weight = self.profile, (self.weight * self.live).max(0)
-        reach = xp.minimum(windows.scale(), 1 / self.wavenumber.min(0))
-        return windows.misfit * windows.width * reach * weight
+        windows = self.profile
+        return windows.misfit * windows.width * self._reach() * (self.weight * self.live).max(0)
 
     def parts(self) -> tuple[Array, Array]:
         """How many windows each one should become, and whether any has to be split."""
@@ -149,7 +157,7 @@ class TracedWaves(Waves):
         blurred = (self.live * self.folds / (SHARP + self.depth / 4)).max(0)
         parts = xp.maximum(self.sector_density() * windows.width, 2 * blurred)
         parts = xp.maximum(parts, self.variation * windows.width * self.live.any(0))
-        rough = (self.unseen() > HARMLESS * self.tol) | self.jumps() | (windows.kink & self._felt())
+        rough = (self.unseen() > HARMLESS * self.tol) | self.jumps() | self._kinked()
         parts = xp.where(rough, _MOST_PARTS, xp.minimum(parts, _MOST_PARTS))
         return xp.where(self.kinks(), 0, parts), (rough | (blurred > 1)).any()
 

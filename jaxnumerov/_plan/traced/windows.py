@@ -129,7 +129,7 @@ class Windows:
     @staticmethod
     def _by_window(values: Array) -> Array:
         """(…, NODES, windows) finite numbers. The solver reports a NaN if it meets one."""
-        values = xp.where(xp.isnan(values), 0, values)
+        values = xp.where(xp.isnan(values) | (xp.real(values) == -np.inf), 0, values)
         values = xp.where(abs(values) < WALL, values, xp.sign(xp.real(values)) * WALL)
         return values.reshape(*values.shape[:-1], NODES, -1)
 
@@ -167,12 +167,13 @@ class Windows:
         self.misfit = xp.where(rough, tail, 0).sum(0)
         gaps = abs(xp.diff(rows, axis=1))
         least = xp.maximum(JUMP_SHARE * gaps.sum(1), LEAST_JUMP * (largest + limit + depth))
-        #: Where Q looks as if it jumped, or had a kink; and where that is all but lost in noise.
-        self.jump = (sound & (gaps.max(1) > least)).any(0)
+        #: The height of what looks like a jump.
+        self.jump = xp.where(sound & (gaps.max(1) > least), gaps.max(1), 0).sum(0)
         kink = rough & (tail > UNSMOOTH * body) & (tail > _KINKED * sizes[:, 1])
         fading = (clear < NEAR_NOISE) | (self.width < _FINEST * xp.maximum(abs(self.x), _AWAY))
         narrow = self.width < _NARROW * (abs(self.x) if self.domain.origin else self.scale())
-        self.kink, self.pinned = kink.any(0), (kink & fading & narrow).any(0) & ~self.jump
+        #: Where Q seems to have a kink; and where that is all but lost in noise.
+        self.kink, self.pinned = kink.any(0), (kink & fading & narrow).any(0) & (self.jump == 0)
         shown = xp.where(
             sound & (sizes[:, 1:7] > xp.maximum(noise, 3 * tail)[:, None]), sizes[:, 1:7], 0
         )
