@@ -1,6 +1,7 @@
 """Tools for derivative rules, and the rules for loops of unknown length and for failed elements."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextvars import ContextVar
 from functools import wraps
 from typing import Any
 
@@ -14,20 +15,33 @@ from jax.extend.core import Jaxpr, subjaxprs
 
 from .arrays import Array, T, foreign, in_jax, is_complex, on_host, peek
 from .control import P, lenient
-from .duals import Dual, change_of, value_of
+from .duals import Dual, below, change_of, level_of, value_of
 
 #: Up to this many real parameters are differentiated one at a time.
 FEW_PARAMETERS = 16
+#: The level of the dual numbers for which the innermost rule is running.
+_level = ContextVar("level", default=1)
 
 
 def has_duals(tree: Any) -> bool:
     return Dual in map(type, foreign(tree))
 
 
-def _joined(primal: T, tangent: T) -> T:
+def _joined(primal: T, tangent: T, level: int) -> T:
     return jax.tree.map(
-        lambda x, d: x if isinstance(d, SymbolicZero) else Dual(x, d), primal, tangent
+        lambda x, d: x if isinstance(d, SymbolicZero) else Dual(x, d, level), primal, tangent
     )
+
+
+def _by_rule(rule: Callable[..., Any], fixed: Any, arrays: Any, level: int) -> Any:
+    """The result of a function of dual numbers, from its rule for their highest `level`."""
+    primals = jax.tree.map(lambda x: below(x, level), arrays)
+    tangents = jax.tree.map(lambda x: x.change if level_of(x) == level else unchanged(x), arrays)
+    token = _level.set(level)
+    try:
+        return _joined(*rule(*fixed, primals, tangents), level)
+    finally:
+        _level.reset(token)
 
 
 def with_rule(
@@ -47,10 +61,9 @@ def with_rule(
             arrays = args[static:]
             if (leaves := foreign(arrays)) and in_jax(leaves):
                 return custom(*args, **options)
-            if not has_duals(leaves):
-                return function(*args, **options)
-            tangents = jax.tree.map(lambda x: x.change if type(x) is Dual else unchanged(x), arrays)
-            return _joined(*rule(*args[:static], jax.tree.map(value_of, arrays), tangents))
+            if level := max(map(level_of, leaves), default=0):
+                return _by_rule(rule, args[:static], arrays, level)
+            return function(*args, **options)
 
         return wrapped
 
@@ -73,15 +86,19 @@ def moving(primal: T, tangent: T) -> tuple[Callable[[list[Array]], T], list[Arra
 def jvp(function: Callable[[Any], T], primal: Any, tangent: Any) -> tuple[T, T]:
     """`jax.jvp` within a rule: it spends nothing on the leaves that do not move."""
     if not in_jax(primal, tangent):
-        result = function(_joined(primal, tangent))
-        return jax.tree.map(value_of, result), jax.tree.map(change_of, result)
+        level = _level.get()
+        result = function(_joined(primal, tangent, level))
+        return (
+            jax.tree.map(lambda x: below(x, level), result),
+            jax.tree.map(lambda x: change_of(x, level), result),
+        )
     rebuild, values, changes = moving(primal, tangent)
     return jax.jvp(lambda values: function(rebuild(values)), (values,), (changes,))
 
 
 def unchanged(tree: T) -> T:
     """The tangent of something that has no derivative."""
-    return jax.tree.map(lambda x: zero_from_primal(x, symbolic_zeros=True), tree)
+    return jax.tree.map(lambda x: zero_from_primal(value_of(x), symbolic_zeros=True), tree)
 
 
 #: Marks the place of a tracer in a list that must not keep it alive.
@@ -142,13 +159,20 @@ def opened(make: Callable[[], T]) -> tuple[Callable[[list[Array]], T], list[Arra
     return _with_forward_mode(remake) if _has_reverse_rule(jaxpr) else remake, tracers
 
 
-def directions(x: Array, change: Array) -> Iterator[tuple[np.ndarray, Array]]:
-    """A unit change in each real number of `x`, and how much of it `change` holds."""
-    for index in np.ndindex(x.shape):
-        for unit in (1, 1j)[: 1 + is_complex(x)]:
-            direction = np.zeros(x.shape, x.dtype)
-            direction[index], amount = unit, change[index] if index else change
-            yield direction, amount.imag if unit == 1j else amount.real if is_complex(x) else amount
+def directions(parameters: T, changes: T) -> tuple[T, Array]:
+    """A unit change in each real number, on a first axis; and how much of each `changes` holds."""
+    leaves, structure = jax.tree.flatten(parameters)
+    units, moves, amounts = np.eye(real_size(leaves)), [], []
+    for x, change in zip(leaves, jax.tree.leaves(changes), strict=True):
+        own, units = np.split(units, [real_size([x])], axis=1)
+        if is_complex(x):
+            own, change = (
+                own[:, : x.size] + 1j * own[:, x.size :],
+                jnp.stack([change.real, change.imag]),
+            )
+        moves.append(own.reshape(-1, *x.shape).astype(x.dtype))
+        amounts.append(change.ravel())
+    return structure.unflatten(moves), jnp.concatenate(amounts)
 
 
 def real_size(parameters: list[Array]) -> int:

@@ -18,7 +18,10 @@ from jax.extend.core import Jaxpr, Literal
 from jax.extend.linear_util import WrappedFun
 
 from .arrays import T, is_concrete, peek, staging
+from .interpreter import interpret, work_of
 
+#: Up to this many nanoseconds, NumPy runs a program ten times while XLA compiles it once.
+_INTERPRETED = 1e8
 #: The compiled programs that are kept, the most recent last.
 _MOST = 16
 _programs: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
@@ -67,17 +70,53 @@ def content(x: Any) -> Hashable:
     return x if isinstance(x, Hashable) else object()
 
 
-def compile_now(function: Callable[..., T], *example: Any) -> Callable[..., T]:
-    """`function` as it is at this moment, compiled for arguments like the `example`."""
-    closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
+def _traced(function: Callable[..., Any], example: Any) -> tuple[Any, Any]:
+    return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
+
+
+def _compiled(closed: Any, shapes: Any, constants: Any) -> Callable[..., Any]:
     key = _of_jaxpr(closed.jaxpr)
     with _programs_lock:
         program = _programs.pop(key, None) or jax.jit(partial(eval_jaxpr, closed.jaxpr))
         _programs[key] = program
         while len(_programs) > _MOST:
             _programs.popitem(last=False)
-    structure, constants = jax.tree.structure(shapes), jax.device_put(closed.consts)
+    structure, constants = jax.tree.structure(shapes), jax.device_put(constants)
     return lambda *args: structure.unflatten(program(constants, *jax.tree.leaves(args)))
+
+
+def compile_now(function: Callable[..., T], *example: Any) -> Callable[..., T]:
+    """`function` as it is at this moment, compiled for arguments like the `example`."""
+    closed, shapes = _traced(function, example)
+    return _compiled(closed, shapes, closed.consts)
+
+
+def _known(x: Any) -> Any:
+    return peek(x) if isinstance(x, Tracer) else x
+
+
+def host_program(function: Callable[..., T], *example: Any) -> Callable[..., T]:
+    """As `compile_now`, from concrete arrays to NumPy's, and compiled only if it is large.
+
+    Any tracers of a plain `grad` that the function closes over stand for their values.
+    """
+    closed, shapes = _traced(function, example)
+    structure, constants = jax.tree.structure(shapes), [*map(_known, closed.consts)]
+    if work_of(closed.jaxpr) > _INTERPRETED:
+        compiled = _compiled(closed, shapes, constants)
+        return lambda *args: jax.tree.map(np.asarray, compiled(*args))
+    return lambda *args: structure.unflatten(
+        interpret(closed.jaxpr, constants, jax.tree.leaves(args))
+    )
+
+
+def reached(jaxpr: Jaxpr) -> list[bool]:
+    """Which results may have a derivative by the arguments."""
+    found = set(map(id, jaxpr.invars))
+    for equation in jaxpr.eqns:
+        if equation.primitive.name != "stop_gradient" and found & set(map(id, equation.invars)):
+            found.update(map(id, equation.outvars))
+    return [id(x) in found for x in jaxpr.outvars]
 
 
 def as_one_kernel(function: Callable[..., T], *args: Any) -> T:

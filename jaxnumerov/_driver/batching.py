@@ -12,7 +12,7 @@ from jax.core import eval_context
 
 from .._core.arrays import SMALL, Array, T, in_jax, repeat_last, rounded_up
 from .._core.control import lenient
-from .._core.derivatives import jvp, with_rule
+from .._core.derivatives import FEW_PARAMETERS, has_duals, jvp, with_rule
 from .._core.progress import with_progress
 from .._core.sharding import automatically, explicit_sharding
 
@@ -48,6 +48,13 @@ class Load(NamedTuple):
             return True
         size *= self.batches
         return size <= _MODEST_SIZE and size * self.work <= _MODEST_WORK
+
+    def columns(self, size: int) -> float:
+        """How many derivatives NumPy finds, one after another, before XLA has compiled for them."""
+        if self.width is not None:
+            return FEW_PARAMETERS
+        size *= self.batches
+        return _MODEST_WORK / (size * self.work) if size <= _MODEST_SIZE else 0
 
     def is_narrow(self, size: int) -> bool:
         """Whether the derivatives of this many elements can be taken in one piece."""
@@ -112,7 +119,7 @@ def over_elements(
     """
     size = size_of(elements)
     if not (staged or in_jax(shared, elements)):
-        if load.is_modest(size):
+        if load.is_modest(size) or has_duals((shared, elements)):
             width = load.width or max(int(_NUMPY_FOOTPRINT // load.footprint), 64)
             return _in_pieces(partial(function, shared), elements, width, False)
         lanes = load.lanes()

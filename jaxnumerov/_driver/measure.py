@@ -219,7 +219,7 @@ class Solver(NamedTuple):
                     function,
                     load,
                     measured.values,
-                    from_parameters if load.width else shared,
+                    from_parameters,
                     elements,
                 )
             )

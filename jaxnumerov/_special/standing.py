@@ -10,8 +10,7 @@ import numpy as np
 
 from .._core.arrays import Array, Value, in_jax, polynomial, xp
 from .._core.control import fori_loop, stop_gradient
-from .._core.derivatives import elementwise
-from .._core.duals import Dual, value_of
+from .._core.derivatives import elementwise, unchanged, with_rule
 from .taylor import Coulomb, decaying, walk
 
 MAX_ETA, MIN_RHO, MAX_RHO = 1e4, 1e-8, 1e6
@@ -84,7 +83,15 @@ def s_waves(rho: Array) -> Standing:
     return Standing(sin, cos, cos, -sin, xp.zeros_like(rho))
 
 
-def _by_scipy(l: np.ndarray, rho: np.ndarray) -> Standing:
+def _scipy_rule(primals: Any, tangents: Any) -> tuple[Standing, Standing]:
+    (l, rho), change = primals, tangents[1]
+    f, df, g, dg, log = waves = _by_scipy(l, rho)
+    slopes = df, (l * (l + 1) / rho**2 - 1) * f, dg, (l * (l + 1) / rho**2 - 1) * g
+    return waves, Standing._make([*(slope * change for slope in slopes), unchanged(log)])
+
+
+@with_rule(_scipy_rule)
+def _by_scipy(l: np.ndarray, rho: Any) -> Standing:
     """SciPy runs the recurrence in compiled code, but it overflows deep under the barrier."""
     from scipy.special import spherical_jn, spherical_yn
 
@@ -101,12 +108,7 @@ def riccati_bessel(l: Array, rho: Array) -> Standing:
     """F = ρ·j_l(ρ) and G = -ρ·y_l(ρ)."""
     if in_jax(l, rho) or l.max(initial=0) <= _HIGH:
         return _by_recurrence(l, rho)
-    f, df, g, dg, log = waves = _by_scipy(np.asarray(l), x := value_of(rho))
-    if not isinstance(rho, Dual):
-        return waves
-    bend = l * (l + 1) / x**2 - 1
-    pairs = zip(waves, (df, bend * f, dg, bend * g), strict=False)
-    return Standing(*(Dual(value, slope * rho.change) for value, slope in pairs), log)  # type: ignore
+    return _by_scipy(np.asarray(l), rho)
 
 
 def _by_recurrence(l: Array, rho: Array) -> Standing:
