@@ -18,6 +18,7 @@ from numpy.polynomial import legendre
 
 from .._core.arrays import EPS, Array, peek, record, static, to_numpy, xp
 from .._core.control import jit, stop_gradient
+from .._core.expansion import plainly_traced
 from .._equation import PotentialFunction
 from .._equation.coupling import Channels
 from .._equation.functions import Medium, StandIn, values_at
@@ -205,7 +206,11 @@ def _sides(function: PotentialFunction, sign: int, cut: Cut, traced: bool) -> li
 def cut_off(domain: Domain, cuts: Cuts, shifted: bool) -> Domain:
     """`domain` with finite ends. If it is `shifted`, V and energies count from the limit."""
     made = [(sign, cut) for sign, cut in zip((-1, 1), cuts, strict=True) if cut is not None]
-    pairs = [_sides(domain.potential, sign, cut, domain.traced) for sign, cut in made]
+
+    def sides() -> list[list[_Side]]:
+        return [_sides(domain.potential, sign, cut, domain.traced) for sign, cut in made]
+
+    pairs = plainly_traced(sides) if domain.traced else sides()
     far, near = ([pair[i] for pair in pairs] for i in (0, 1))
     offset = xp.real(far[-1].limit[0]) if shifted else np.zeros(())
     spin_orbit, zero = domain.spin_orbit, np.zeros(())

@@ -11,7 +11,7 @@ from .._core.arrays import Array, is_concrete, peek, record, static
 from .._core.control import stop_gradient
 from .._equation.change import Change
 from .._equation.equation import Equation
-from .._equation.functions import Function, PotentialFunction, StandIn
+from .._equation.functions import Function, PotentialFunction, StandIn, undifferentiated
 from .boundary import Boundary
 from .chart import Chart
 from .ends import Origin
@@ -120,6 +120,7 @@ class Domain(Equation):
                 function,
                 is_leaf=lambda x: isinstance(x, Function),
             )
+            function = undifferentiated(function)
             return lambda r: jax.tree.map(on_cpu, function(r))
 
         if not self.traced:

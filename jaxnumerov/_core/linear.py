@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import Array, in_jax, xp
-from .duals import Dual, change_of, value_of
+from .duals import Dual, below, change_of, level_of
 
 #: OpenBLAS keeps a product of up to this many multiplications on one thread.
 _UNTHREADED = 2**18
@@ -13,10 +13,11 @@ _UNTHREADED = 2**18
 def solve(matrix: Array, columns: Array) -> Array:
     if in_jax(matrix, columns):
         return jnp.linalg.solve(matrix, columns)
-    if isinstance(matrix, Dual) or isinstance(columns, Dual):
-        inverse = solve(value_of(matrix), np.eye(matrix.shape[-1]))
-        value = solve(value_of(matrix), value_of(columns))
-        return Dual(value, inverse @ (change_of(columns) - change_of(matrix) @ value))  # type: ignore
+    if level := max(level_of(matrix), level_of(columns)):
+        inverse = solve(below(matrix, level), np.eye(matrix.shape[-1]))
+        value = solve(below(matrix, level), below(columns, level))
+        change = change_of(columns, level) - change_of(matrix, level) @ value
+        return Dual(value, inverse @ change, level)  # type: ignore
     try:
         return np.linalg.solve(matrix, columns)
     except np.linalg.LinAlgError:

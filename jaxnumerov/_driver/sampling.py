@@ -8,6 +8,7 @@ from .._boundaries.domain import Domain
 from .._boundaries.ends import End, Site
 from .._core.arrays import Array, record, static, xp
 from .._core.control import jit, stop_gradient
+from .._core.expansion import plainly_traced
 from .._core.status import Status, first, flag
 from .._equation.functions import Medium, sample, sample_with_derivatives
 from .._equation.waves import PartialWave
@@ -204,6 +205,13 @@ def sample_nodes(
 
 def sample_panels(domain: Domain, grid: Grid, wave: PartialWave) -> Samples:
     """`domain` as piecewise polynomials: all that a result needs to keep for its wavefunctions."""
+    if domain.traced and domain.concrete:
+        # A cut has traced numbers of its own, which are not to count as parameters.
+        return plainly_traced(lambda: _on_panels(domain.remade_from(domain.as_posed()), grid, wave))
+    return _on_panels(domain, grid, wave)
+
+
+def _on_panels(domain: Domain, grid: Grid, wave: PartialWave) -> Samples:
     edges, segments = edges_of(grid._edges, domain), grid._panels
     if domain.origin and (grid._equal or segments[0].low > 0 or wave.l is not None):
         segments = from_origin(segments)

@@ -19,7 +19,7 @@ from jax.core import Tracer, eval_context
 from .._core.arrays import Array, T, peek, repeat_last, xp
 from .._core.control import stop_gradient
 from .._core.derivatives import FEW_PARAMETERS, opened
-from .._core.programs import compile_now
+from .._core.programs import host_program
 from .coupling import Coupling
 from .functions import Medium, PotentialFunction, StandIn, values_at
 
@@ -137,14 +137,14 @@ class Change:
         with eval_context():
             if r.dtype not in self._compiled:
                 try:
-                    self._compiled[r.dtype] = compile_now(self._slopes, r, numbers, moving)
+                    self._compiled[r.dtype] = host_program(self._slopes, r, numbers, moving)
                 except Exception:
                     self._compiled[r.dtype] = None
             # Outside `jit` a function may pass r to NumPy, and is then traced for each r.
-            function = self._compiled[r.dtype] or compile_now(
+            function = self._compiled[r.dtype] or host_program(
                 lambda _, *rest: self._slopes(r, *rest), r, numbers, moving
             )
-            return jax.tree.map(np.asarray, function(r, numbers, moving))
+            return function(r, numbers, moving)
 
     def __call__(self, r: Array, moving: Array | None = None) -> Functions[Array]:
         """Under `jit`, `moving` says which of the `parameters` are differentiated."""

@@ -22,9 +22,13 @@ from .._core.arrays import (
     repeat_last,
     rounded_up,
     staging,
+    to_numpy,
+    transforming,
     xp,
 )
-from .._core.programs import content
+from .._core.derivatives import opened
+from .._core.expansion import plainly_traced
+from .._core.programs import content, host_program
 from .overflow import guarded
 
 PotentialFunction = Callable[[Any], Any]
@@ -237,10 +241,36 @@ def _checked(values: Any, r: Array) -> Array:
 
 def probe(function: PotentialFunction, r: Array) -> tuple[Array, Remembered]:
     """A first `sample` at a few points; and `function` as a plain call goes on to use it."""
-    if is_concrete(r) and not staging():
-        r = repeat_last(np.asarray(r), _PIECE)
-    raw = call(function, r)
-    return _checked(raw, r), Remembered(function, not in_jax(raw))
+
+    def sampled() -> tuple[Array, bool]:
+        eager = is_concrete(r) and not staging()
+        points = repeat_last(np.asarray(r), _PIECE) if eager else to_numpy(r)
+        raw = call(function, points)
+        return _checked(raw, points), not in_jax(raw)
+
+    values, in_numpy = plainly_traced(sampled) if transforming() else sampled()
+    return values, Remembered(function, bool(in_numpy))
+
+
+def undifferentiated(function: PotentialFunction) -> PotentialFunction:
+    """`function`, run as a program on the values of any tracers of a plain `grad` that it holds.
+
+    If it were called, each of its operations would be compiled and differentiated, all for nothing.
+    """
+    programs: dict[Any, PotentialFunction] = {}
+
+    def values(r: Array) -> Array:
+        if in_jax(r) or staging():
+            return function(r)
+        if (kind := (r.shape, r.dtype)) not in programs:
+            programs[kind] = function
+            with contextlib.suppress(Exception):
+                if opened(lambda: function(r))[1]:
+                    program = host_program(function, r)
+                    programs[kind] = lambda r: jax.device_put(program(r))
+        return programs[kind](r)
+
+    return function if getattr(function, "_built_in", False) else values
 
 
 def _in_pieces(function: PotentialFunction, r: np.ndarray) -> Array:

@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._core.arrays import Array, peek, staging, xp
 from .._core.derivatives import FEW_PARAMETERS, directions, opened, real_size, with_rule
+from .._core.expansion import hopeful
 from .._core.status import Status, failure
 
 #: The relative step of the difference, and how far its two halves may disagree.
@@ -27,27 +28,44 @@ _Function = Callable[[list[Array]], Array]
 _Points = int | np.ndarray | None
 
 
-def _slope(
-    function: _Function, r: _Points, index: int, direction: np.ndarray, inputs: list[Array]
-) -> Array:
-    def along(x: Array) -> Array:
-        return function([*inputs[:index], x, *inputs[index + 1 :]])
+def _index(r: _Points) -> int:
+    return r if isinstance(r, int) else -1
 
-    x = inputs[index]
-    value, slope = jax.jvp(along, (x,), (direction,))
+
+def _slopes(
+    function: _Function, r: _Points, moves: dict[int, np.ndarray], inputs: list[Array]
+) -> Array:
+    """On a first axis, one for each direction. `moves` has those of the inputs that change."""
+
+    def along(moved: dict[int, Array]) -> Array:
+        return function([moved.get(index, x) for index, x in enumerate(inputs)])
+
+    own = {index: inputs[index] for index in moves}
+    value, slope = jax.vmap(lambda d: jax.jvp(along, (own,), (d,)), out_axes=(None, 0))(moves)
     if not staging() and (known := peek(slope)) is not None and np.isfinite(known).all():
         return slope
-    size = jax.lax.stop_gradient(abs(x if direction.all() else (x * direction).sum()))
-    step = _STEP * jnp.where(size == 0, 1, size)
-    up, down = along(x + step * direction) - value, value - along(x - step * direction)
-    smooth = abs(up - down) <= _SMOOTH * abs(up + down) + 1e-14 * abs(value) + 1e-100
-    difference = jnp.where(smooth, (up + down) / (2 * step), jnp.nan)
-    # An infinite V is a wall, which does not move.
-    slope = jnp.where(jnp.isfinite(slope), slope, jnp.where(jnp.isfinite(value), difference, 0))
+
+    def repaired(direction: dict[int, Array], slope: Array) -> Array:
+        parts = (own[i] if i == _index(r) else (own[i] * d).sum() for i, d in direction.items())
+        size = jax.lax.stop_gradient(abs(sum(parts, jnp.zeros(()))))
+        step = _STEP * jnp.where(size == 0, 1, size)
+
+        def stepped(sign: Array) -> Array:
+            return sign * (
+                along({i: own[i] + sign * step * d for i, d in direction.items()}) - value
+            )
+
+        up, down = jax.vmap(stepped)(np.array([1.0, -1.0]))
+        smooth = abs(up - down) <= _SMOOTH * abs(up + down) + 1e-14 * abs(value) + 1e-100
+        difference = jnp.where(smooth, (up + down) / (2 * step), jnp.nan)
+        # An infinite V is a wall, which does not move.
+        return jnp.where(jnp.isfinite(slope), slope, jnp.where(jnp.isfinite(value), difference, 0))
+
+    slope = jax.vmap(repaired)(moves, slope)
     points = inputs[r] if isinstance(r, int) else r
     known, places = (None, None) if staging() or points is None else (peek(slope), peek(points))
     if known is not None and places is not None and np.isnan(known).any():
-        bad = places[np.isnan(known)[: len(places)]]
+        bad = places[np.isnan(known).reshape(-1, known.shape[-1]).any(0)[: len(places)]]
         raise failure(
             Status.INVALID_POTENTIAL,
             f"V has no derivative by one of its parameters from r = {bad.min():.6g} to "
@@ -58,19 +76,22 @@ def _slope(
 
 
 def _guard(function: _Function, r: _Points) -> _Function:
-    pointwise = r if isinstance(r, int) else None
-
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         inputs: list[Array] = [xp.asarray(x) for x in primals[0]]
+        changes = {i: x for i, x in enumerate(tangents[0]) if not isinstance(x, SymbolicZero)}
+
+        def slopes(moves: dict[int, np.ndarray]) -> Array:
+            return _guard(partial(_slopes, function, r, moves), r)(inputs)
+
         terms = []
-        for index, (x, change) in enumerate(zip(inputs, tangents[0], strict=True)):
-            if not isinstance(change, SymbolicZero):
-                moves = (
-                    [(np.ones(x.shape), change)] if index == pointwise else directions(x, change)
-                )
-                for direction, amount in moves:
-                    slope = partial(_slope, function, r, index, direction)
-                    terms.append(_guard(slope, r)(inputs) * amount)
+        if (index := _index(r)) in changes:
+            terms.append(
+                slopes({index: np.ones((1, *inputs[index].shape))})[0] * changes.pop(index)
+            )
+        if changes:
+            # All directions are taken side by side, so that the function is traced once.
+            moves, amounts = directions({i: inputs[i] for i in changes}, changes)
+            terms.append(jnp.tensordot(amounts, slopes(moves), 1))
         return guarded(inputs), sum(terms[1:], terms[0])
 
     guarded = with_rule(rule)(lambda inputs: function(inputs))
@@ -79,6 +100,8 @@ def _guard(function: _Function, r: _Points) -> _Function:
 
 def guarded(sample: Callable[[], Array], r: Array) -> Array:
     """`sample()`, which gives V at `r`."""
+    if hopeful.get():
+        return sample()
     function, inputs = opened(sample)
     pointwise = next((index for index, x in enumerate(inputs) if x is r), None)
     if (
