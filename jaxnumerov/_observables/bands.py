@@ -12,6 +12,7 @@ from .._boundaries.posing import domain_of
 from .._core.arrays import EPS, Array, to_numpy, xp
 from .._core.control import lenient, stop_gradient
 from .._core.derivatives import nan_where
+from .._core.expansion import plainly
 from .._core.sharding import gathered
 from .._driver.arguments import elements_of, finite_argument, index_argument, options_of
 from .._driver.measure import Inputs
@@ -66,13 +67,15 @@ class Bands(Result):
         shape = self.status.shape + x.shape
         if 0 in shape:
             return jnp.zeros(shape, complex)
-        u, found = bloch_states(to_numpy(gathered(self._kept)), x.reshape(-1), self.grid._radians)
+        kept = to_numpy(gathered(self._kept))
+        u, found = plainly(bloch_states, kept, x.reshape(-1), self.grid._radians)
         return nan_where(~found.reshape(self.status.shape), u.reshape(shape))
 
 
 @dataclass(frozen=True)
 class _Bands(Levels[Label]):
-    sweeps, footprint = 48, 16.0
+    # It takes some 48 sweeps, but also four times as long as others to compile.
+    sweeps, footprint = 12, 16.0
 
     def is_single(self, root: Level) -> Array:
         return ~has_mean(root)

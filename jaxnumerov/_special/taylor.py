@@ -10,8 +10,11 @@ import numpy as np
 
 from .._core.arrays import Array, Value, in_jax, is_complex, xp
 from .._core.control import fori_loop, stop_gradient, while_loop
+from .._core.duals import value_of
 
 _TERMS = 30
+#: The steps in a leg of a walk. Each is of two e-folds at most, so nothing overflows within one.
+_LEG = 48
 #: E-folds of decay in which the error of a WKB start dies away.
 _DECAY = 20.0
 
@@ -42,9 +45,9 @@ class Coulomb(NamedTuple):
         q0, q1, q2 = map(abs, stop_gradient(self).around(x))
         return abs(x) / (4 + xp.sqrt(q0 + 2 * q1 ** (2 / 3) + xp.sqrt(q2)) / 2)
 
-    def towards_one(self, x: Array) -> Array:
+    def towards(self, x: Array, end: Value) -> Array:
         room = self.stride(x)
-        return xp.where(abs(1 - x) <= room, 1, x + room * xp.sign(1 - x))
+        return xp.where(abs(end - x) <= room, end, x + room * xp.sign(end - x))
 
     def step(self, x: Array, target: Array, u: Array, du: Array) -> tuple[Array, Array]:
         """(u, du/dx) at `target`."""
@@ -69,6 +72,21 @@ def _moved(wave: Wave, u: Array, du: Array, stride: Array) -> Wave:
     return Wave(u / size, du / size, wave.log + xp.log(size), zeros)
 
 
+def _path(equation: Coulomb, x: np.ndarray) -> np.ndarray:
+    """The points of a walk from `x` to 1, on a first axis. Its legs are laid out side by side."""
+    marks = [x]
+    while ((distance := abs(marks[-1] - 1)) > 0).any():
+        # Far from x = 1, strides are in proportion to x.
+        left = (1 + distance) * np.exp(-_LEG * equation.stride(marks[-1]) / (1 + distance)) - 1
+        marks.append(np.where(left > 0, 1 + left * np.sign(x - 1), 1))
+    points, ends = [np.array(marks[:-1] or marks)], np.array(marks[1:] or marks)
+    while (abs(points[-1] - ends) > 0).any():
+        points.append(equation.towards(points[-1], ends))
+    path = np.stack(points, axis=1).reshape(-1, *x.shape)
+    moves = (abs(np.diff(path, axis=0)) > 0).reshape(len(path) - 1, x.size).any(1)
+    return path[np.append(True, moves)]
+
+
 def walk(equation: Coulomb, x: Array, u: Array, du: Array) -> Wave:
     """Carry (u, du/dx) from `x`, which has no derivative, to x = 1."""
     wave = Wave(u, du, xp.zeros_like(u.real), xp.zeros_like(u.real))
@@ -76,18 +94,21 @@ def walk(equation: Coulomb, x: Array, u: Array, du: Array) -> Wave:
 
         def advance(carry: tuple[Array, Wave]) -> tuple[Array, Wave]:
             x, wave = carry
-            target = equation.towards_one(x)
+            target = equation.towards(x, 1)
             return target, _moved(wave, *equation.step(x, target, *wave[:2]), abs(target - x))
 
         return while_loop(lambda carry: (abs(carry[0] - 1) > 0).any(), advance, (x, wave))[1]
     # NumPy is faster with all steps side by side, as matrices.
-    points = [x]
-    while (abs(points[-1] - 1) > 0).any():
-        points.append(equation.towards_one(points[-1]))
-    path, columns = np.array(points), np.eye(2).reshape(2, 2, 1, *[1] * x.ndim)
-    (a, b), (c, d) = equation.step(path[:-1], path[1:], *columns)
-    for i, stride in enumerate(abs(np.diff(path, axis=0))):
-        wave = _moved(wave, a[i] * wave.u + b[i] * wave.du, c[i] * wave.u + d[i] * wave.du, stride)
+    path, columns = _path(stop_gradient(equation), x), np.eye(2).reshape(2, 2, 1, *[1] * x.ndim)
+    by_u, by_du = np.stack(equation.step(path[:-1], path[1:], *columns)).swapaxes(0, 1)
+    by_u, by_du, strides = by_u.swapaxes(0, 1), by_du.swapaxes(0, 1), abs(np.diff(path, axis=0))
+    for start in range(0, len(strides), _LEG):
+        states, leg = [wave[:2]], np.s_[start : start + _LEG]
+        for first, second in zip(by_u[leg], by_du[leg], strict=True):
+            states.append(first * states[-1][0] + second * states[-1][1])
+        below = np.stack([*np.broadcast_arrays(*(value_of(y[0]) for y in states))]).real < 0
+        zeros = wave.zeros + (below[1:] != below[:-1]).sum(0)
+        wave = _moved(wave, *states[-1], strides[leg].max(0))._replace(zeros=zeros)
     return wave
 
 
