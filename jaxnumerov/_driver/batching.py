@@ -42,19 +42,21 @@ class Load(NamedTuple):
     batches: int = 1
     #: If its work is linear algebra, at which NumPy is as fast: the elements in a piece.
     width: int | None = None
+    #: The factor by which NumPy saves work and memory, if it interpolates links between elements.
+    gain: int = 1
 
     def is_modest(self, size: int) -> bool:
         if self.width is not None:
             return True
         size *= self.batches
-        return size <= _MODEST_SIZE and size * self.work <= _MODEST_WORK
+        return size <= _MODEST_SIZE and size * self.work <= _MODEST_WORK * self.gain
 
     def columns(self, size: int) -> float:
         """How many derivatives NumPy finds, one after another, before XLA has compiled for them."""
         if self.width is not None:
             return FEW_PARAMETERS
         size *= self.batches
-        return _MODEST_WORK / (size * self.work) if size <= _MODEST_SIZE else 0
+        return _MODEST_WORK / (size * self.stored) if size <= _MODEST_SIZE else 0
 
     def is_narrow(self, size: int) -> bool:
         """Whether the derivatives of this many elements can be taken in one piece."""
@@ -120,7 +122,8 @@ def over_elements(
     size = size_of(elements)
     if not (staged or in_jax(shared, elements)):
         if load.is_modest(size) or has_duals((shared, elements)):
-            width = load.width or max(int(_NUMPY_FOOTPRINT // load.footprint), 64)
+            held = _NUMPY_FOOTPRINT * load.gain
+            width = load.width or max(int(held // load.footprint), 64)
             return _in_pieces(partial(function, shared), elements, width, False)
         lanes = load.lanes()
         with eval_context():

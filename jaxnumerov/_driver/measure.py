@@ -19,6 +19,7 @@ from .._core.status import Status, first, flag
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
 from .._propagators.base import Method, Resolution
+from .._propagators.chain.interpolated import MANY
 from .batching import Load, over_elements, size_of, with_derivatives
 from .observable import Accuracy, Observable, Outcome, Values
 from .plain_derivatives import with_plain_derivatives
@@ -27,6 +28,10 @@ from .plain_derivatives import with_plain_derivatives
 _FEW = 1024
 #: From this many elements for each partial wave, it pays to solve the waves one after another.
 _ROW = 16
+#: A link of a difference scheme that is interpolated spares NumPy this many steps.
+_STEPS_IN_LINK = 8
+#: A search for many levels then takes NumPy as long as this many sweeps, next to its compilation.
+_SWEEPS_OF_MANY = 4
 
 
 class Inputs(NamedTuple):
@@ -131,11 +136,17 @@ class Solver(NamedTuple):
         held = self.method.footprint(grid, inputs.varied) * refinement + steps * bool(
             self.domain.medium
         )
+        alike = self.method.cost == 1 and not (inputs.varied or self.domain.absorbing)
+        gain, sweeps = (
+            _STEPS_IN_LINK if alike and inputs.size >= MANY else 1,
+            self.observable.sweeps,
+        )
         return Load(
-            steps * self.observable.sweeps,
+            steps * (_SWEEPS_OF_MANY if gain > 1 and self.observable.bound else sweeps),
             steps * self.observable.footprint + held,
             steps,
             self.batches,
+            gain=gain,
         )
 
     def _shared(self, grid: Grid, refinement: int, inputs: Inputs, tol: float | None) -> Any:
@@ -213,7 +224,6 @@ class Solver(NamedTuple):
             return self._replace(domain=domain)._shared(grid, 1, inputs, None)
 
         if self.observable.duals and on_host(stop_gradient(inputs)):
-            load = load._replace(work=load.work / self.observable.sweeps)
             return measured._replace(
                 values=with_plain_derivatives(
                     function,

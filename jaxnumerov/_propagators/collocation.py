@@ -8,6 +8,7 @@ varies, h is ∫dx/kinetic, and y′ = give·flux, where the `give` is 1/kinetic
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from .._plan.panels import Panels
 from .._special.gauss import INTEGRAL, NODES, POINTS, SECOND_INTEGRAL, WEIGHTS
 from .base import ChainMethod, Mesh, Propagator, Resolution, Sampled
 from .chain import Links, Matrix, Outline
+from .chain.interpolated import Nodes, interpolated
 from .chain.links import Tabled, sign_change
 from .liouville import even_term
 from .sectors import PanelMesh, by_panel, langer, outline_of, rescalings, terms_on
@@ -104,11 +106,31 @@ class Collocation(Propagator):
         z = self.z(energy)
         return (z if self.give is None else self.give * z) + self.extra
 
+    def _nodes(self, energy: Array, *inputs: Array) -> Nodes | None:
+        shared = self.give is None and self.at_rest.shape[-1] == 1
+        return Nodes.across(energy, self, inputs) if shared else None
+
     def within(self, energy: Array, u: Array, du: Array) -> tuple[Array, Array]:
         """The state at the Gauss points, (NODES, panels, elements), from the left edges."""
         z, unit = _capped(self.z(energy)), self.unit[:-1]
-        y = _values(z, self.give, u, unit * du)
+        y = self.values_within(energy, u, du)
         return y, du + _applied(INTEGRAL[:-1], z * y) / unit
+
+    def values_within(self, energy: Array, u: Array, du: Array) -> Array:
+        """The first half of `within`."""
+        du = self.unit[:-1] * du
+        if (nodes := self._nodes(energy, u, du)) is None:
+            return _values(_capped(self.z(energy)), self.give, u, du)
+        z, columns = _capped(self.z(nodes.points))[:, None], np.eye(2)[..., None, None]
+        both, smooth = nodes.spread(np.reshape(_values(z, None, *columns), (-1, *z.shape[2:])))
+        y = both[::2] * u + both[1::2] * du
+        if (rough := ~smooth).any():
+            y[:, rough] = _values(self._z_in(rough, energy), None, u[rough], du[rough])
+        return y
+
+    def _z_in(self, chosen: Any, energy: Array) -> Array:
+        weight = self.weight[..., chosen, :]
+        return _capped(self.at_rest[:, chosen] - weight * energy)
 
     def bottom(self) -> Array:
         rest, weight = self.wkb(np.zeros(())).real, self.weight
@@ -123,8 +145,11 @@ class Collocation(Propagator):
         return stop_gradient((self.at_rest.real - _REACH) / self.weight).max((0, 1))
 
     def outline(self, energy: Array) -> Outline:
-        z = _capped(self.wkb(energy))
-        weight = self.weight if self.give is None else (self.give * self.weight)[NODES // 2]
+        if self.give is None:
+            ends = np.s_[:: NODES - 1]
+            z = _capped(self.at_rest[ends] - self.weight * energy + self.extra[ends])
+            return outline_of(self.panels, z[0], z[-1], self.weight)
+        z, weight = _capped(self.wkb(energy)), (self.give * self.weight)[NODES // 2]
         return outline_of(self.panels, z[0], z[-1], weight)
 
     def _scales(self, energy: Array) -> Outline:
@@ -139,7 +164,14 @@ class Collocation(Propagator):
         return Outline(z[0].real, z[-1].real, used, weight[0], unit / (before + after + unit))
 
     def at(self, energy: Array) -> Links:
-        z, used = _capped(self.z(energy))[:, None], self.panels.used[:, None]
+        if (nodes := self._nodes(energy)) is None:
+            return self._at(energy, np.s_[:])
+        few = self._at(nodes.points, np.s_[:])
+        return interpolated(self, nodes, few, lambda rough: (self._at(energy, rough), np.s_[:]))
+
+    def _at(self, energy: Array, chosen: Any) -> Links:
+        """The links of the `chosen` panels, which with a medium are all."""
+        z, used = self._z_in(chosen, energy)[:, None], self.panels.used[chosen, None]
         give, (u, du) = (
             None if self.give is None else self.give[:, None],
             np.eye(2)[..., None, None],
@@ -147,7 +179,7 @@ class Collocation(Propagator):
         y = _values(z, give, u, du)
         a, b = used * _rise(np.s_[-1:], give, du, z * y)[0]
         c, d = used * _applied(INTEGRAL[-1:], z * y)[0]
-        factor = rescalings(self.unit)
+        factor = rescalings(self.unit)[chosen]
         link = Matrix((1 + a) * factor, b * factor, c / factor, (1 + d) / factor)
         path = xp.concatenate([y[:, 1], link.b[None]])
         sectors = link, used * sign_change(path[:-1], path[1:]).sum(0)
