@@ -23,6 +23,7 @@ from ..._plan.panels import Panels
 from ..._special.gauss import legendre_at
 from ..base import ChainMethod, Mesh, Propagator, Resolution, Sampled
 from ..chain import Links, Matrix, Outline
+from ..chain.interpolated import Nodes, interpolated
 from ..chain.links import Sensitivity, sign_change, wedge
 from ..liouville import log_series
 from ..sectors import by_panel
@@ -201,6 +202,13 @@ class _Propagator(Propagator):
         return _outline(self.sectors, self.least, self.wave, energy)
 
     def at(self, energy: Array) -> Links:
+        shared = all(x is None or len(x) == 1 for x in self.wave)
+        if not shared or (nodes := Nodes.across(energy, self)) is None:
+            return self._at(energy)
+        few = self._at(nodes.points)
+        return interpolated(self, nodes, few, lambda rough: (self._at(energy), rough))
+
+    def _at(self, energy: Array) -> Links:
         table = conversions(self.scheme.gain, self.ends, self.wave, energy)
         beyond = energy.real > self._highest(SERIES_REACH) if self.unplanned else None
         like = xp.zeros_like(table[0, 0])
