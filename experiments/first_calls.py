@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxnumerov as jn
@@ -32,7 +33,7 @@ def readme_example() -> None:
 
 
 def _barrier(strength: float) -> jn.Radial:
-    return jn.Radial(lambda r: -0.15 * strength * r**2 * jax.numpy.exp(-r), 40.0, kinetic=0.5)
+    return jn.Radial(lambda r: -0.15 * strength * r**2 * jnp.exp(-r), 40.0, kinetic=0.5)
 
 
 #: Each solver as a function of a strength near -50, and the field to differentiate.
@@ -63,6 +64,46 @@ def cadmium_fit() -> Callable[[], object]:
     return partial(jn.fit, model, problems.START, data, 0.02 * data, fixed=list(problems.START)[4:])
 
 
+def _morse(depth: float = 30000.0, steepness: float = 1.8, length: float = 1.3) -> jn.Radial:
+    return jn.Radial(lambda r: depth * (1 - jnp.exp(-steepness * (r - length))) ** 2, kinetic=18.73)
+
+
+def distortion_constant() -> object:
+    return jax.grad(jax.grad(lambda l: jn.bound_states(_morse(), 0, l).energy))(1.0)
+
+
+def hessian_of_a_level() -> object:
+    return jax.hessian(lambda p: jn.bound_states(_morse(*p), 3).energy)(np.array([3e4, 1.8, 1.3]))
+
+
+def effective_mass() -> object:
+    lattice = jn.Periodic(lambda x: 5 * jnp.sin(x) ** 2, np.pi)
+    return jax.grad(jax.grad(lambda phase: jn.bands(lattice, 0, phase).energy))(0.0)
+
+
+def slope_of_an_expectation() -> object:
+    return jax.grad(lambda d: jn.bound_states(_morse(d), 3).expectation(lambda r: r))(30000.0)
+
+
+def gradient_by_a_table() -> object:
+    r = np.linspace(0.8, 8.0, 73)
+
+    def level(values: jax.Array) -> jax.Array:
+        table = jn.potentials.Tabulated(r, values, left="wall", right="flat", degree="auto")
+        return jn.bound_states(jn.Radial(table, kinetic=18.73), 3).energy
+
+    return jax.grad(level)(30000 * (1 - np.exp(-1.8 * (r - 1.3))) ** 2)
+
+
+def hindered_rotor() -> object:
+    ring = jn.Periodic(lambda x: 1000 * (1 - jnp.cos(6 * x)), 2 * np.pi, kinetic=0.5)
+    return jn.bands(ring, np.arange(12)[:, None], np.linspace(0, np.pi, 5)).energy
+
+
+def thousand_levels() -> jn.BoundStates:
+    return jn.bound_states(jn.Line(lambda x: x * x), np.arange(1000))
+
+
 #: Each makes whatever is not to be timed, and returns the call that is.
 CASES: dict[str, Callable[[], Callable[[], object]]] = {
     "seven plain calls": lambda: plain_calls,
@@ -70,6 +111,19 @@ CASES: dict[str, Callable[[], Callable[[], object]]] = {
         lambda: jn.s_matrix(problems.atom_and_rotor([0, 2, 4, 6]).channels(6), 1.1)
     ),
     "the README's example": lambda: readme_example,
+    "plain d²E/dl² of a molecule": lambda: distortion_constant,
+    "plain Hessian of a level by three parameters": lambda: hessian_of_a_level,
+    "plain effective mass": lambda: effective_mass,
+    "plain gradient of an expectation value": lambda: slope_of_an_expectation,
+    "plain gradient by the 73 values of a table": lambda: gradient_by_a_table,
+    "plain bands of a hindered rotor": lambda: hindered_rotor,
+    "plain 1,000 levels": lambda: lambda: thousand_levels().energy,
+    "plain 1,000 wavefunctions of those levels": lambda: partial(
+        thousand_levels().wavefunction, np.linspace(-46, 46, 501)
+    ),
+    "plain sweep of 1,000 energies by pl4": lambda: (
+        lambda: jn.phase_shifts(problems.woods_saxon(), np.linspace(1, 1000, 1000)).delta
+    ),
     **{f"jit(value_and_grad) of {n}": partial(compiled, n, jax.value_and_grad) for n in _SOLVERS},
     "a cadmium fit": cadmium_fit,
     "jit(hessian) of resonances": partial(compiled, "resonances", jax.hessian),

@@ -39,7 +39,8 @@ def _by_rule(rule: Callable[..., Any], fixed: Any, arrays: Any, level: int) -> A
     tangents = jax.tree.map(lambda x: x.change if level_of(x) == level else unchanged(x), arrays)
     token = _level.set(level)
     try:
-        return _joined(*rule(*fixed, primals, tangents), level)
+        result, change = rule(*fixed, primals, tangents)
+        return _joined(result, change, level)
     finally:
         _level.reset(token)
 
@@ -171,7 +172,7 @@ def directions(parameters: T, changes: T) -> tuple[T, Array]:
                 jnp.stack([change.real, change.imag]),
             )
         moves.append(own.reshape(-1, *x.shape).astype(x.dtype))
-        amounts.append(change.ravel())
+        amounts.append(jnp.ravel(change))
     return structure.unflatten(moves), jnp.concatenate(amounts)
 
 

@@ -57,7 +57,7 @@ _STEPWISE = {
     *(np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal),
     *(np.isfinite, np.isinf, np.isnan, np.sign, np.rint, np.floor, np.ceil, np.argmin, np.argmax),
     *(np.zeros_like, np.ones_like, np.full_like, np.iscomplexobj, np.shape, np.ndim),
-    *(np.searchsorted, np.argsort),
+    *(np.size, np.searchsorted, np.argsort),
 }
 #: Functions that are linear in their first argument, which is an array or a list of them.
 _LINEAR = {np.stack, np.concatenate, np.take, np.broadcast_to, np.moveaxis, np.cumsum, np.diff}

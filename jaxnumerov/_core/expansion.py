@@ -33,6 +33,8 @@ from .tape import Linear, NotInNumPy, gradients
 MOST_COLUMNS = 160
 #: The most numbers that a traced function makes at once, over all directions.
 _HELD = 2**21
+#: The most numbers in the derivatives of one order that are kept for later use, which is 64 MB.
+_KEPT = 2**23
 #: Whether a function is being traced in the hope that its derivatives need no repair, which is far
 #: quicker. If one turns out not to be finite, it is traced again.
 hopeful = ContextVar("hopeful", default=False)
@@ -60,7 +62,7 @@ class Expansion(NamedTuple):
     along: Callable[[Path], Any]
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         """That of its first derivatives."""
         return sum(1 if slot.elementwise else x.size for slot, x in self.parameters.items())
 
@@ -178,8 +180,8 @@ class _Traced:
         if not all(np.isfinite(x).all() for x in slopes):
             self._give_up_hope()
             return self._group(path, start)
-        # Only the latest group of each order is kept.
-        self.groups = {key: x for key, x in self.groups.items() if len(key[0]) != len(path)}
+        if len(self.groups) * sum(x.size for x in slopes) > _KEPT:
+            del self.groups[next(iter(self.groups))]
         return self.groups.setdefault((path, start), slopes)
 
     def _derivative(self, path: Path) -> list[np.ndarray]:
@@ -206,7 +208,7 @@ class _Traced:
         return self.structure.unflatten([moved.get(i, x) for i, x in enumerate(self.values)])
 
 
-def traced_expansion(make: Callable[[], Any], most: float = MOST_COLUMNS) -> Expansion:
+def traced_expansion(make: Callable[[], Any], most: float) -> Expansion:
     """That of `make()`, which is written in JAX and closes over up to `most` traced numbers."""
     traced = _Traced(make, most)
     return Expansion(traced.inputs.parameters, traced.along)
@@ -237,7 +239,7 @@ def _sum_of_products(slots: tuple[Slot, ...], slopes: list[T], changes: list[Arr
 def with_derivatives_from(expansion: Expansion, values: T, most: float) -> T:
     """`values` with the derivatives of their `expansion`, if no order has over `most` of them."""
     slots, shapes = list(expansion.parameters), [*map(expansion.indices, expansion.parameters)]
-    count, along = expansion.count, expansion.along
+    count, along = expansion.size, expansion.along
     most = min(most, MOST_COLUMNS)
 
     @cache
@@ -310,7 +312,11 @@ def _jacobians(change: Any, variables: list[Linear]) -> list[np.ndarray]:
     def by_parts(weight: np.ndarray) -> list[np.ndarray]:
         own = change if type(change) is Linear else Linear(change.shape, change.dtype)
         pairs = zip(gradients(own, weight, variables), variables, strict=True)
-        return [part for g, x in pairs for part in (g.real, -g.imag)[: 1 + (x.dtype.kind == "c")]]
+        return [
+            part
+            for g, x in pairs
+            for part in (np.real(g), -np.imag(g))[: 1 + (x.dtype.kind == "c")]
+        ]
 
     def row(weight: np.ndarray) -> list[np.ndarray]:
         if change.dtype.kind != "c":
@@ -321,9 +327,9 @@ def _jacobians(change: Any, variables: list[Linear]) -> list[np.ndarray]:
     return [np.stack(x).reshape(change.shape + x[0].shape) for x in zip(*rows, strict=True)]
 
 
-def _realised(expansion: Expansion, most: float) -> Any:
+def _realised(expansion: Expansion) -> Any:
     """The result, with tracers for what depends on a parameter. They remember their origin."""
-    if expansion.count > min(most, MOST_COLUMNS):
+    if expansion.size > MOST_COLUMNS:
         raise NotInNumPy("Reverse mode is faster for so many derivatives.")
     along, (probed, structure) = cache(expansion.along), jax.tree.flatten(expansion.along(_PROBE))
     moving = [i for i, x in enumerate(probed) if type(x) is Dual]
@@ -336,6 +342,7 @@ def _realised(expansion: Expansion, most: float) -> Any:
 
     results = [leaves[i] for i in moving]
     if moving:
+        most = _KEPT / (sum(x.size for x in results) + 1)
         results = with_derivatives_from(part(lambda x: [x[i] for i in moving]), results, most)
     for i, x in zip(moving, results, strict=True):
         leaves[i] = x
@@ -350,14 +357,14 @@ def _differentiated_plainly(tree: Any) -> bool:
     return bool(tracers) and not staging() and on_host(stop_gradient(tree))
 
 
-def plainly(function: Callable[..., T], *args: Any, most: float = MOST_COLUMNS) -> T:
+def plainly(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)`. Under plain `grad` by few parameters, it runs on dual numbers.
 
-    It must close over no tracer. `most` is how many runs would take as long as compiling it.
+    It must close over no tracer.
     """
     if _differentiated_plainly(args):
         with suppress(NotInNumPy):
-            return _realised(composed(lambda moved: function(*moved), expansion_of(args)), most)
+            return _realised(composed(lambda moved: function(*moved), expansion_of(args)))
     return function(*args)
 
 
@@ -369,6 +376,9 @@ def plainly_traced(make: Callable[[], T]) -> T:
     if not staging():
         # Whatever else keeps it from being traced shows again when it is called.
         with suppress(Exception):
-            if (expansion := traced_expansion(make)).parameters:
-                return _realised(expansion, MOST_COLUMNS)
+            if (traced := _Traced(make, MOST_COLUMNS)).parameters:
+                result = _realised(Expansion(traced.inputs.parameters, traced.along))
+                # Its closure may come to hold the result, which its origin would then keep alive.
+                traced.make = None
+                return result
     return make()

@@ -138,6 +138,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "split": lambda x, *, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
     "iota": lambda *, shape, dimension, **_: np.indices(shape)[dimension],
     "reduce_sum": _reduction(np.sum),
+    "reduce_prod": _reduction(np.prod),
     "reduce_max": _reduction(np.max),
     "reduce_min": _reduction(np.min),
     "reduce_and": _reduction(np.bitwise_and.reduce),

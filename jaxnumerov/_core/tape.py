@@ -165,7 +165,7 @@ def _fitted(weight: np.ndarray, x: Linear) -> np.ndarray:
     if weight.shape != x.shape:
         weight = weight.sum(tuple(range(weight.ndim - x.ndim)))
         weight = weight.sum(tuple(i for i, n in enumerate(x.shape) if n == 1), keepdims=True)
-    return weight if x.dtype.kind == "c" else weight.real
+    return weight if x.dtype.kind == "c" else np.real(weight)
 
 
 def gradients(result: Linear, weight: np.ndarray, variables: list[Linear]) -> list[np.ndarray]:

@@ -1,7 +1,8 @@
 """Derivatives under plain `jax.grad`, where the values are concrete and NumPy has found them.
 
-With few parameters p, the derivatives of the values by p are found in NumPy too, one at a time, as
-an `Expansion`. Anything else is left to the compiled rule.
+With few parameters p, the derivatives of the values by p are found in NumPy too, one at a time and
+to any order, as an `Expansion`. With many parameters and few values, each value takes one pass in
+reverse. Anything else is left to the compiled rule.
 """
 
 from collections.abc import Callable
@@ -34,7 +35,7 @@ def with_plain_derivatives(
     own, most = expansion_of(elements, elementwise=True), load.columns(size_of(elements))
 
     def forward(parameters: float) -> T:
-        whole = composed(function, traced_expansion(make_shared, parameters - own.count), own)
+        whole = composed(function, traced_expansion(make_shared, parameters - own.size), own)
 
         def along(path: Path) -> T:
             if load.width is not None and len(path) > 1:

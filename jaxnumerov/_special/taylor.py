@@ -72,7 +72,7 @@ def _moved(wave: Wave, u: Array, du: Array, stride: Array) -> Wave:
     return Wave(u / size, du / size, wave.log + xp.log(size), zeros)
 
 
-def _path(equation: Coulomb, x: np.ndarray) -> np.ndarray:
+def _path(equation: Coulomb, x: Array) -> np.ndarray:
     """The points of a walk from `x` to 1, on a first axis. Its legs are laid out side by side."""
     marks = [x]
     while ((distance := abs(marks[-1] - 1)) > 0).any():
@@ -81,7 +81,7 @@ def _path(equation: Coulomb, x: np.ndarray) -> np.ndarray:
         marks.append(np.where(left > 0, 1 + left * np.sign(x - 1), 1))
     points, ends = [np.array(marks[:-1] or marks)], np.array(marks[1:] or marks)
     while (abs(points[-1] - ends) > 0).any():
-        points.append(equation.towards(points[-1], ends))
+        points.append(np.asarray(equation.towards(points[-1], ends)))
     path = np.stack(points, axis=1).reshape(-1, *x.shape)
     moves = (abs(np.diff(path, axis=0)) > 0).reshape(len(path) - 1, x.size).any(1)
     return path[np.append(True, moves)]
@@ -100,13 +100,14 @@ def walk(equation: Coulomb, x: Array, u: Array, du: Array) -> Wave:
         return while_loop(lambda carry: (abs(carry[0] - 1) > 0).any(), advance, (x, wave))[1]
     # NumPy is faster with all steps side by side, as matrices.
     path, columns = _path(stop_gradient(equation), x), np.eye(2).reshape(2, 2, 1, *[1] * x.ndim)
-    by_u, by_du = np.stack(equation.step(path[:-1], path[1:], *columns)).swapaxes(0, 1)
-    by_u, by_du, strides = by_u.swapaxes(0, 1), by_du.swapaxes(0, 1), abs(np.diff(path, axis=0))
+    # These are (steps, 2, elements): what each step makes of (1, 0), and of (0, 1).
+    by_u, by_du = np.moveaxis(np.stack(equation.step(path[:-1], path[1:], *columns)), 0, 2)
+    strides = abs(np.diff(path, axis=0))
     for start in range(0, len(strides), _LEG):
         states, leg = [wave[:2]], np.s_[start : start + _LEG]
         for first, second in zip(by_u[leg], by_du[leg], strict=True):
             states.append(first * states[-1][0] + second * states[-1][1])
-        below = np.stack([*np.broadcast_arrays(*(value_of(y[0]) for y in states))]).real < 0
+        below = np.real(np.broadcast_arrays(*(value_of(state[0]) for state in states))) < 0
         zeros = wave.zeros + (below[1:] != below[:-1]).sum(0)
         wave = _moved(wave, *states[-1], strides[leg].max(0))._replace(zeros=zeros)
     return wave

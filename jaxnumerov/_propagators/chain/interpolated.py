@@ -57,7 +57,7 @@ class Nodes(NamedTuple):
         return Nodes(energy, points, terms / terms.sum(0))
 
     def spread(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(entries, sectors, energies) from values at the points, and the sectors where it holds."""
+        """(entries, sectors, energies) from values at the points, and in which sectors it holds."""
         norms = abs(known).max(0)
         smooth = abs(known @ _LAST).max((0, 2)) <= _NOISE * norms.max(1)
         # A difference from the first value is small where a link hardly changes, as is its error.
