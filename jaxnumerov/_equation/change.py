@@ -132,7 +132,7 @@ class Change:
         # Autodiff gives NaN where a sound formula overflows, and there it no longer changes.
         return jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), slopes)
 
-    def _piece(self, r: Array) -> Functions[np.ndarray]:
+    def _piece(self, r: Array) -> Functions[Array]:
         numbers, moving = [peek(x) for x in self._own], np.ones(len(self.parameters), bool)
         with eval_context():
             if r.dtype not in self._compiled:

@@ -257,18 +257,20 @@ def undifferentiated(function: PotentialFunction) -> PotentialFunction:
 
     If it were called, each of its operations would be compiled and differentiated, all for nothing.
     """
-    programs: dict[Any, PotentialFunction] = {}
+    programs: dict[Any, PotentialFunction | None] = {}
 
     def values(r: Array) -> Array:
         if in_jax(r) or staging():
             return function(r)
         if (kind := (r.shape, r.dtype)) not in programs:
-            programs[kind] = function
+            programs[kind] = None
             with contextlib.suppress(Exception):
                 if opened(lambda: function(r))[1]:
-                    program = host_program(function, r)
-                    programs[kind] = lambda r: jax.device_put(program(r))
-        return programs[kind](r)
+                    programs[kind] = host_program(function, r)
+        # Where a program gives NaN, the function itself may say why.
+        if (program := programs[kind]) is None or np.isnan(found := program(r)).any():
+            return function(r)
+        return jax.device_put(found)
 
     return function if getattr(function, "_built_in", False) else values
 

@@ -32,9 +32,7 @@ def _index(r: _Points) -> int:
     return r if isinstance(r, int) else -1
 
 
-def _slopes(
-    function: _Function, r: _Points, moves: dict[int, np.ndarray], inputs: list[Array]
-) -> Array:
+def _slopes(function: _Function, r: _Points, moves: dict[int, Array], inputs: list[Array]) -> Array:
     """On a first axis, one for each direction. `moves` has those of the inputs that change."""
 
     def along(moved: dict[int, Array]) -> Array:
@@ -65,7 +63,7 @@ def _slopes(
     points = inputs[r] if isinstance(r, int) else r
     known, places = (None, None) if staging() or points is None else (peek(slope), peek(points))
     if known is not None and places is not None and np.isnan(known).any():
-        bad = places[np.isnan(known).reshape(-1, known.shape[-1]).any(0)[: len(places)]]
+        bad = places[np.isnan(known[..., : len(places)]).nonzero()[-1]]
         raise failure(
             Status.INVALID_POTENTIAL,
             f"V has no derivative by one of its parameters from r = {bad.min():.6g} to "
@@ -80,7 +78,7 @@ def _guard(function: _Function, r: _Points) -> _Function:
         inputs: list[Array] = [xp.asarray(x) for x in primals[0]]
         changes = {i: x for i, x in enumerate(tangents[0]) if not isinstance(x, SymbolicZero)}
 
-        def slopes(moves: dict[int, np.ndarray]) -> Array:
+        def slopes(moves: dict[int, Array]) -> Array:
             return _guard(partial(_slopes, function, r, moves), r)(inputs)
 
         terms = []
