@@ -56,8 +56,10 @@ def _dot(a: Any, b: Any, *, dimension_numbers: Any, **_: Any) -> Any:
     left, right = list(range(a.ndim)), list(range(a.ndim, a.ndim + b.ndim))
     for i, j in zip((*summed[0], *shared[0]), (*summed[1], *shared[1]), strict=True):
         right[j] = i
+    # Only a plain product of large matrices repays the search for a call of BLAS.
+    large = a.size * b.size > _OVERHEAD
     free = [i for i in left if i not in right] + [j for j in right if j not in left]
-    return np.einsum(a, left, b, right, [*shared[0], *free], optimize=a.size * b.size > _OVERHEAD)
+    return np.einsum(a, left, b, right, [*shared[0], *free], optimize=not shared[0] and large)
 
 
 def _slice(x: Any, *, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
