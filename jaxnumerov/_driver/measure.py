@@ -30,8 +30,8 @@ _FEW = 1024
 _ROW = 16
 #: A link of a difference scheme that is interpolated spares NumPy this many steps.
 _STEPS_IN_LINK = 8
-#: A search for many levels then takes NumPy as long as this many sweeps, next to its compilation.
-_SWEEPS_OF_MANY = 4
+#: A search for many levels counts as this many sweeps. It takes more, but also 6 s to compile.
+_SWEEPS_OF_MANY = 2
 
 
 class Inputs(NamedTuple):
@@ -137,16 +137,13 @@ class Solver(NamedTuple):
             self.domain.medium
         )
         alike = self.method.cost == 1 and not (inputs.varied or self.domain.absorbing)
-        gain, sweeps = (
-            _STEPS_IN_LINK if alike and inputs.size >= MANY else 1,
-            self.observable.sweeps,
-        )
+        many = inputs.size >= MANY
         return Load(
-            steps * (_SWEEPS_OF_MANY if gain > 1 and self.observable.bound else sweeps),
+            steps * (_SWEEPS_OF_MANY if many and self.observable.bound else self.observable.sweeps),
             steps * self.observable.footprint + held,
             steps,
             self.batches,
-            gain=gain,
+            gain=_STEPS_IN_LINK if alike and many else 1,
         )
 
     def _shared(self, grid: Grid, refinement: int, inputs: Inputs, tol: float | None) -> Any:
