@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core.arrays import Array, as_float, fetched, in_jax, to_numpy, xp
 from .._core.control import jit, stop_gradient
+from .._core.expansion import plainly
 from .._equation import PotentialFunction, evaluate
 from .._equation.functions import call
 from .._plan.panels import Panels
@@ -32,7 +33,7 @@ def weighted(f: PotentialFunction, r: Array, weights: Array, u: Array) -> Array:
     """weights·f(r), for the (states, points) values `u`."""
     if not callable(f):
         raise TypeError(f"f must be a function of r, not {f!r}.")
-    return weights * evaluate(f, reached(r, stop_gradient(u)))
+    return weights * evaluate(f, reached(r, to_numpy(stop_gradient(u))))
 
 
 @jit
@@ -47,6 +48,14 @@ def common_points(mine: States, theirs: States) -> tuple[Array, Array]:
     return r, weights
 
 
+def _at_points(
+    chosen: slice, mine: States, theirs: States, r: Array, weights: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Some of the `common_points` as positions, their weights, and the states of both there."""
+    x = mine.position(r[chosen])
+    return x, weights[chosen], interpolate(mine.panels, mine.values, r[chosen]), theirs.at(x)
+
+
 def between_states(mine: States, theirs: States, f: PotentialFunction | None) -> Array:
     """The matrix of integrals, with f = 1 for None."""
 
@@ -54,21 +63,27 @@ def between_states(mine: States, theirs: States, f: PotentialFunction | None) ->
         return (u * (weights if f is None else weighted(f, r, weights, u))) @ v.T
 
     if mine is theirs:
-        r, weights, u = mine.at_nodes()
+        r, weights, u = plainly(States.at_nodes, mine)
         return part(r, weights, u, u)
-    r, weights = common_points(mine, theirs)
+    r, weights = plainly(common_points, mine, theirs)
     size = (
         len(r) if in_jax(mine, theirs) else max(_HELD // (len(mine.found) + len(theirs.found)), 1)
     )
     total = np.zeros(())
     # Every part takes points from all over the range, so that it sees where the states peak.
     for start in range(parts := -(-len(r) // size)):
-        x, u = (
-            mine.position(r[start::parts]),
-            interpolate(mine.panels, mine.values, r[start::parts]),
-        )
-        total = total + part(x, weights[start::parts], u, theirs.at(x))
+        own = partial(_at_points, np.s_[start::parts])
+        total = total + part(*plainly(own, mine, theirs, r, weights))
     return total
+
+
+def _up_to(mine: States, edges: Array, extent: Array) -> tuple[Array, Array, Array]:
+    """Gauss points between these `edges` and those of the states; their weights; and the states."""
+    edges = xp.sort(xp.minimum(xp.concatenate([mine.panels.edges, edges]), extent))
+    edges = np.unique(edges) if isinstance(edges, np.ndarray) else edges
+    panels = Panels(edges[:-1], xp.diff(edges), xp.ones_like(edges[1:]))
+    r = panels.r.ravel()
+    return r, panels.weights.ravel(), interpolate(mine.panels, mine.values, r)
 
 
 def _against_waves(
@@ -82,14 +97,10 @@ def _against_waves(
         raise TypeError(
             "Scattering states go with a Line only if it has no weight and no singular end."
         )
-    r, _, u = mine.at_nodes()
-    extent = reached(r, stop_gradient(u)).max()
+    r, _, u = plainly(States.at_nodes, mine)
+    extent = reached(r, to_numpy(stop_gradient(u))).max()
     edges, enough = resolving(extent)
-    edges = xp.sort(xp.minimum(xp.concatenate([mine.panels.edges, edges]), stop_gradient(extent)))
-    edges = edges if in_jax(edges) else np.unique(edges)
-    panels = Panels(edges[:-1], xp.diff(edges), xp.ones_like(edges[1:]))
-    r = panels.r.ravel()
-    return r, panels.weights.ravel(), interpolate(mine.panels, mine.values, r), enough
+    return *plainly(_up_to, mine, edges, stop_gradient(extent)), enough
 
 
 def with_continuum(mine: States, waves: PhaseShifts, f: PotentialFunction | None) -> Array:

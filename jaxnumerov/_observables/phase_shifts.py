@@ -15,6 +15,7 @@ from .._boundaries.truncation import check_phases
 from .._core.arrays import Array, as_float, fetched, is_complex, to_numpy, xp
 from .._core.control import lenient, stop_gradient
 from .._core.derivatives import nan_where
+from .._core.expansion import plainly
 from .._core.sharding import gathered
 from .._core.status import first
 from .._driver import boundaries
@@ -152,7 +153,7 @@ class PhaseShifts(Result):
         return kept._replace(energy=xp.where(ok, kept.energy, other))
 
     def _resolving(self, extent: Array) -> tuple[Array, Array]:
-        return resolving(self._continuum(), self.grid._radians, extent)
+        return plainly(resolving, self._continuum(), self.grid._radians, extent)
 
     def _normalised(self, r: Array) -> Array:
         """(elements, points) u/√(π·kinetic·k), for which ⟨E|E′⟩ = δ(E - E′); 0 if it failed."""
@@ -174,10 +175,10 @@ class PhaseShifts(Result):
         shape = self.status.shape + x.shape
         if 0 in shape:
             return jnp.zeros(shape, self.delta.dtype)
-        kept, delta = self._continuum(), to_numpy(gathered(self.delta))
+        kept, delta = self._continuum(), to_numpy(stop_gradient(gathered(self.delta)))
         delta = xp.where(ok, delta, 0).reshape(-1)
         if self._interior is None:
-            u, enough = wavefunctions(kept, delta, x.reshape(-1), self.grid._radians)
+            u, enough = plainly(wavefunctions, kept, delta, x.reshape(-1), self.grid._radians)
         else:
             interior, enough = to_numpy(gathered(self._interior)), np.True_
             u = scattering_waves(interior, kept.wave, kept.energy, delta, x.reshape(-1))

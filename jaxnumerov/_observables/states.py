@@ -7,6 +7,7 @@ from jaxtyping import ArrayLike, Float, Inexact
 from .._core.arrays import Array, in_jax, is_concrete, to_numpy, xp
 from .._core.control import lenient
 from .._core.derivatives import nan_where
+from .._core.expansion import plainly
 from .._core.sharding import gathered
 from .._driver.results import Result
 from .._equation import PotentialFunction
@@ -37,7 +38,7 @@ class BoundStates(Result):
     _kept: wavefunctions.Levels
 
     def _solved(self) -> wavefunctions.States:
-        return wavefunctions.solve(to_numpy(gathered(self._kept)), self.grid._radians)
+        return plainly(wavefunctions.solve, to_numpy(gathered(self._kept)), self.grid._radians)
 
     def _states(self) -> wavefunctions.States:
         for kept, states in _latest[:]:
@@ -71,7 +72,7 @@ class BoundStates(Result):
         if not self.status.size:
             return jnp.zeros(self.status.shape + x.shape)
         states = self._states()
-        return self._shown(states.at(x.reshape(-1)), states, x.shape)
+        return self._shown(plainly(type(states).at, states, x.reshape(-1)), states, x.shape)
 
     @lenient
     def expectation(self, f: PotentialFunction) -> Inexact[jax.Array, "..."]:
@@ -84,7 +85,7 @@ class BoundStates(Result):
         if not self.status.size:
             return jnp.zeros(self.status.shape)
         states = self._states()
-        r, weights, u = states.at_nodes()
+        r, weights, u = plainly(type(states).at_nodes, states)
         return self._shown(xp.einsum("sp,p,sp->s", u, weighted(f, r, weights, u), u), states)
 
     @lenient

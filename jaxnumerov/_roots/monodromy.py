@@ -15,20 +15,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array, Value, xp
+from .._core.arrays import EPS, Array, Value, in_jax, xp
 from .._core.control import stop_gradient
 from .._core.roots import Trial, implicit, less_turns
+from .._core.sections import across_steps
 from .._equation.waves import State
 from .._propagators.base import Propagator
 from .._propagators.chain import Matrix, from_left, shoot
 from .._propagators.chain.composite import tabled
 from .._propagators.chain.links import Tabled
 from .levels import wkb_level
-from .spectrum import Level, Spectrum, Stop
+from .spectrum import Bracket, Level, Spectrum, Stop
 
 #: A cell is opaque if |r| is this many times |t|. In a deep lattice arg t then turns within a band
 #: that may be narrower than round-off. The two conditions below differ by (t/r)² of det M's error.
 _OPAQUE = 10.0
+#: From this |r/t| on, the phase may rise so steeply that Newton's method takes over ten trials.
+_WALLED = 1e3
 #: dM/dE is a central difference over this share of a band, which balances its error with round-off.
 _DIFFERENCE = 1e-5
 #: E·d(arg t)/dE is about the square of the growth of a solution within the cell, and the mean of a
@@ -96,6 +99,27 @@ class BandSpectrum(Spectrum):
 
     def _turns(self, energies: Array) -> list[Array]:
         return [x.reshape(energies.shape) for x in _turns(self.equation, energies.ravel())]
+
+    def bracket(self, n: Array, start: Array, spread: Array, stop: Stop) -> Bracket | None:
+        """A well between opaque barriers makes the phase a step, where Newton's method bisects.
+
+        In NumPy many energies take no longer than one, and each of them serves every element.
+        """
+        if in_jax(self.equation, n, start):
+            return None
+        distinct, index = np.unique(start, return_inverse=True)
+        _, t, r = _turns(self.equation, distinct)
+        if not (deep := (r > _WALLED * t)[index]).any():
+            return None
+        own, phase = n[deep], np.broadcast_to(self.phase, n.shape)[deep]
+
+        def excess(energies: np.ndarray) -> Array:
+            return _excess([x[:, None] for x in _turns(self.equation, energies)], own, phase)
+
+        width = np.broadcast_to(stop.least + 4 * EPS * abs(start), n.shape)[deep]
+        found = np.full((2, len(n)), np.nan)
+        found[:, deep] = across_steps(excess, start[deep], spread[deep], width, self.ceiling)
+        return found[0], found[1]
 
     def trial(self, n: Array, energy: Array, step: Array, spread: Array) -> Trial:
         turns = self._turns(xp.stack([energy, energy - step, energy + step]))

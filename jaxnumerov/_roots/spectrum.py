@@ -57,6 +57,10 @@ class Stop(NamedTuple):
     smooth: bool = True
 
 
+#: Energies at which the phase is below and above 0, or NaN.
+Bracket = tuple[Array, Array]
+
+
 class Spectrum(ABC):
     """How a sampled problem counts and matches, for a batch of elements. It has no derivatives."""
 
@@ -76,6 +80,10 @@ class Spectrum(ABC):
     def status(self, energy: Array) -> Array:
         """Why the ends have no solution at this energy, if they have none."""
         return FINE
+
+    def bracket(self, n: Array, start: Array, spread: Array, stop: Stop) -> Bracket | None:
+        """Where it is quicker than the iteration at that: energies on either side of level `n`."""
+        return None
 
     @abstractmethod
     def guess(self, n: Array, low: Array, high: Array) -> tuple[Array, Array]:
@@ -134,7 +142,12 @@ def locate(
         return Trial(value, xp.maximum(slope, gentlest), extras)
 
     limits, stop = (-np.inf if spectrum.soft else low, high), spectrum.stop(n, rtol)
-    root = newton(trial, start, limits=limits, extras=spectrum.extras, **stop._asdict())
+    if (bracket := spectrum.bracket(n, start, guessed, stop)) is not None:
+        outside = (start <= bracket[0]) | (start >= bracket[1])
+        start = xp.where(outside, (bracket[0] + bracket[1]) / 2, start)
+    root = newton(
+        trial, start, limits=limits, bracket=bracket, extras=spectrum.extras, **stop._asdict()
+    )
     energy, last, binding = root.x, root.last, threshold - root.x
     missing = ~root.found & (last.value < 0) & (energy >= high)
     # Up to the threshold, the phase gains at most twice what its slope says, as in an s wave.

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._core.arrays import EPS, Array, in_jax, square_modulus, xp
 from .._core.control import jit, scan, stop_gradient
+from .._core.derivatives import has_duals
 from .._core.linear import solve
 from .._driver.batching import Load, over_elements
 from .._driver.sampling import Samples
@@ -105,7 +106,7 @@ def _states(pieces: Pieces, elements: Any) -> tuple[Values, Array, Array]:
         band_energy(_equation, pieces, label, band),
         _null_vectors(fixed, band, known),
     )
-    if in_jax(pieces, label):
+    if in_jax(pieces, label) or has_duals((pieces, label)):
         # Bordered with the null vectors, A is regular, and gives their derivatives.
         used = xp.stack([xp.ones_like(band.partner), abs(band.partner)], axis=1)[:, None]
         bordered = _cyclic(equation, energy, label.phase) + (used * sources) @ y.conj().swapaxes(

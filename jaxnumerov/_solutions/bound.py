@@ -44,6 +44,10 @@ _CLOSE, _MOST_PAIRED = 1e-5, 2048
 _TAIL_PANELS = 56
 #: States are solved in groups that have about this many values, but no fewer than that at once.
 _HELD, _FEWEST = 2**17, 8
+#: NumPy interpolates links between states of one l. It takes this many of those, in up to 32 MB.
+_ALIKE, _MOST_HELD = 170, 2**22
+#: The share of the other parity that a state may keep. Round-off leaves a hundredth of it.
+_PURE = 1e-10
 #: A lobe is large enough to give a state its sign from this fraction of the peak.
 _LOBE = 1e-3
 
@@ -197,10 +201,11 @@ def _is_symmetric(system: System, mirrored: list[Array], energy: Array) -> Array
 
 def _boxed(shared: Any, wave: PartialWave, tilt: Array, copies: int) -> Box:
     pieces, setting = shared
-    wave, shape = wave.tiled(copies), setting.tilt(stop_gradient(pieces.panels).r.T)[..., None]
-    equation = Collocation.on(pieces.panels, pieces.sampled, wave).raised(
-        shape * xp.tile(tilt, copies)
-    )
+    wave = wave.tiled(copies)
+    equation = Collocation.on(pieces.panels, pieces.sampled, wave)
+    if in_jax(tilt) or tilt.any():
+        shape = setting.tilt(stop_gradient(pieces.panels).r.T)[..., None]
+        equation = equation.raised(shape * xp.tile(tilt, copies))
     return Box(equation, setting.left, setting.right, wave)
 
 
@@ -240,6 +245,18 @@ def _with_parity(panels: Panels, values: Values, n: Array, centre: Array) -> Val
     return values._replace(inner=u[:, 1:], edges=u[:, 0]).times(sign)
 
 
+def _may_lack_parity(setting: _Setting, panels: Panels, values: Values, n: Array) -> bool:
+    """Many states in NumPy are first compared with their mirror images at the edges alone."""
+    if in_jax(setting, values):
+        return True
+    if not setting.symmetric or len(n) <= _ALIKE // 2:
+        return bool(setting.symmetric)
+    panels, values = stop_gradient((panels, values))
+    image = interpolate(panels, values, setting.low + setting.high - panels.low)
+    excess = abs(values.edges - (1 - 2 * (n % 2))[:, None] * image).max(1)
+    return not (excess <= _PURE * abs(values.edges).max(1)).all()
+
+
 def _states(shared: Any, elements: Any) -> tuple[Values, Array, Array]:
     """Each state with unit norm, its energy, and whether it was found."""
     (pieces, setting), (wave, n, level) = shared, elements
@@ -254,6 +271,7 @@ def _states(shared: Any, elements: Any) -> tuple[Values, Array, Array]:
         values = values._replace(
             beyond=xp.stack([0 * energy + end.beyond(energy) for end in (left, right)], axis=1)
         )
+    if setting.symmetric is not None and _may_lack_parity(setting, panels, values, n):
         fixed = stop_gradient((panels, values))
         even = _with_parity(*fixed, n, (setting.low + setting.high) / 2)
         rows = zip(values[:2], fixed[1][:2], even[:2], strict=True)
@@ -297,7 +315,10 @@ def solve(levels: Levels, radians: int) -> States:
     if not in_jax(pieces, elements):
         require_memory(2 * size * len(levels.n), f"The wavefunctions of {len(levels.n)} states")
     # Collocation is matrix products, so a plain call gains nothing from the compiler.
-    load = Load(6 * size, 16 * size, width=max(_HELD // size, _FEWEST))
+    width = max(_HELD // size, _FEWEST)
+    if not in_jax(pieces, elements) and (levels.wave.l is None or len(levels.wave.l) == 1):
+        width = max(width, min(_ALIKE, _MOST_HELD // size))
+    load = Load(6 * size, 16 * size, width=width)
     values, energy, found = over_elements(_states, (pieces, setting), elements, load)
     found = levels.ok & found & pieces.enough
     states = States(pieces.panels, values, found, density_of(pieces.sampled), levels.chart)

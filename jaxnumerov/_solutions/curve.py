@@ -59,7 +59,7 @@ def values_of(
     size, panels = xp.exp(solution.log[:-1] - log), equation.panels
     wall = start.u == 0
     u = solution.u[:-1] * xp.where(wall & (panels.low == panels.low[0])[:, None], 0, 1)
-    inner, _ = equation.within(energy, u, solution.du[:-1])
+    inner = equation.values_within(energy, u, solution.du[:-1])
     power = xp.where(wall, 0, panels.low[0] * start.du / xp.where(wall, 1, start.u))
     return Values(xp.moveaxis(inner * size, -1, 0), (u * size).T, power)
 

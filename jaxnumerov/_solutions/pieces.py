@@ -99,6 +99,10 @@ def cut(
 
     If their values are not known yet, `budget` radians are covered.
     """
+    if len(energy) > _BATCH and not in_jax(energy) and (wave.l is None or len(wave.l) == 1):
+        # The highest states turn fastest and reach furthest, and the others change by degrees.
+        ranks = len(energy) - np.unique(np.geomspace(1, len(energy), _BATCH // 4).round())
+        energy = np.sort(stop_gradient(energy))[ranks.astype(int)]
     fixed, size = stop_gradient((panels, sampled)), len(energy)
     radians = np.zeros(())
     for start in range(0, size, size if in_jax(fixed, energy) else _BATCH):

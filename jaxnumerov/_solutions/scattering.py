@@ -79,7 +79,9 @@ def resolving(kept: Continuum, radians: int, extent: Array) -> tuple[Array, Arra
     pull = 0 if site.coulomb is None else xp.maximum(-site.coulomb, 0) / site.r[0]
     span = stop_gradient(xp.maximum(extent - site.r[0], 0))
     wanted = xp.sqrt((kept.energy.max() + pull) / site.kinetic) * span / RADIANS
-    count = _UNKNOWN if (known := peek(wanted)) is None else int(min(known, _MOST)) + 1
+    count = (
+        _UNKNOWN if (known := peek(stop_gradient(wanted))) is None else int(min(known, _MOST)) + 1
+    )
     # The waves also change over lengths like r itself.
     shares = np.append(np.linspace(0, 1, count + 1), 0.7 ** np.arange(1, 40))
     if (within := peek(edges <= extent)) is not None:

@@ -57,15 +57,17 @@ def _substituted(factors: Array, right: Array, reverse: bool) -> Array:
 
 
 def interpolated(basis: Basis, values: Array, x: Array) -> Array:
-    """At `x` within the table, by de Boor's recurrence."""
+    """At `x` within the table, by the recurrence of Cox and de Boor."""
     knots, lower, upper, pivots = basis
     degree, forward = lower.shape[1], _substituted(lower, values, False)
     coefficients = _substituted(upper / pivots[:, None], forward / pivots, True)
     span = jnp.clip(jnp.searchsorted(knots, x, side="right") - 1, degree, len(values) - 1)
-    index = span[..., None] + np.arange(-degree, 1)
-    terms = coefficients[index]
-    for order in range(degree, 0, -1):
-        index = index[..., 1:]
-        share = (x[..., None] - knots[index]) / (knots[index + order] - knots[index])
-        terms = terms[..., :-1] + share * jnp.diff(terms)
-    return terms[..., 0]
+    window = np.arange(-degree, degree + 1).reshape(-1, *[1] * x.ndim)
+    # The B_j do not depend on the values, so a derivative by those has only their sum to take.
+    distance, weights = knots[span + window[1:]] - x, jnp.ones_like(x)[None]
+    zero = jnp.zeros_like(weights)
+    for order in range(1, degree + 1):
+        low, high = distance[degree - order : degree], distance[degree : degree + order]
+        upper = weights * low / (low - high)
+        weights = jnp.concatenate([weights - upper, zero]) + jnp.concatenate([zero, upper])
+    return jnp.einsum("j...,j...->...", weights, coefficients[span + window[: degree + 1]])

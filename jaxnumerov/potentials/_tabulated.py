@@ -1,7 +1,7 @@
 """A potential from a table."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .._core.arrays import Array, Value, as_float, peek
+from .._core.arrays import Array, Value, as_float, on_host, peek, staging
 from .._core.control import lenient
+from .._core.programs import host_program
 from .._equation import evaluate
 from .._observables.states import BoundStates
 from . import _validation
@@ -68,12 +69,23 @@ class _Powers(NamedTuple):
         return limit + ratio[..., None] ** self.powers @ terms
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def _evaluate(
-    left: str, right: str, r: Array, values: Array, basis: Basis | None, tail: Any, x: Array
+    left: str,
+    right: str,
+    within: bool,
+    r: Array,
+    values: Array,
+    basis: Basis | None,
+    tail: Any,
+    x: Array,
 ) -> Array:
+    """V at `x`, of which none lies in the table unless `within`."""
     inner = jnp.where(x < r[0], r[0], jnp.where(x > r[-1], r[-1], x))
-    result = _cubic(r, values, inner) if basis is None else interpolated(basis, values, inner)
+    result = jnp.where(x < r[0], values[0], values[-1])
+    if within:
+        spline = _cubic(r, values, inner) if basis is None else interpolated(basis, values, inner)
+        result = jnp.where((x < r[0]) | (x > r[-1]), result, spline)
     ends = ((left, inner - x, np.arange(3)), (right, x - inner, -1 - np.arange(3)))
     for kind, depth, rows in ends:
         outside = jnp.maximum(depth, 0)
@@ -84,6 +96,14 @@ def _evaluate(
         elif kind == "error":
             result = jnp.where(depth > 1e-12 * (r[-1] - r[0]), jnp.nan, result)
     return result
+
+
+@lru_cache(maxsize=16)
+def _on_host(
+    left: str, right: str, within: bool, structure: Any, *types: Any
+) -> Callable[..., Array]:
+    example = structure.unflatten([jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types])
+    return host_program(partial(_evaluate, left, right, within), *example)
 
 
 def _degree(degree: Any, r: np.ndarray, values: np.ndarray | None) -> int:
@@ -202,7 +222,14 @@ class Tabulated(Potential):
         basis, tail = None if self.degree == 3 else basis_of(self._r, self.degree), None
         if self.right == "power":
             tail = _Powers.through(self.r, np.ravel(self.power), self.limit)
-        return _evaluate(self.left, self.right, self.r, self.values, basis, tail, r)
+        args = self.r, self.values, basis, tail, r
+        if staging() or not on_host(args):
+            return _evaluate(self.left, self.right, True, *args)
+        # NumPy has sampled a table for a whole solve before XLA has compiled for it.
+        leaves, structure = jax.tree.flatten(args)
+        within = not np.all((known < low) | (known > high)) if known is not None else True
+        program = _on_host(self.left, self.right, within, structure, *map(jax.typeof, leaves))
+        return jax.device_put(program(*args))
 
     @lenient
     def interpolation_error(self, states: BoundStates) -> Float[jax.Array, "..."]:
