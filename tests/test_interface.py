@@ -52,6 +52,10 @@ def test_imports_run_one_way():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if parts[0] in LAYERS and isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 target = (node.module or node.names[0].name).split(".")[0]
+                # The modules of physics take public names from the package itself.
+                if parts[0] in ("atoms", "nuclear") and target not in LAYERS:
+                    assert not node.module and target in jn.__all__, path
+                    continue
                 assert LAYERS.index(target) < LAYERS.index(parts[0]), path
 
 
