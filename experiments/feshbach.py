@@ -55,6 +55,12 @@ def scan() -> Callable[[], Any]:
     return lengths
 
 
+def bare_scan() -> Callable[[], Any]:
+    problem_at = partial(rubidium.pair(xp=jax.numpy).channels, M=4)
+    at = jax.vmap(lambda x: jn.scattering_length(problem_at(x), tol=1e-5).length)
+    return lambda: at(np.linspace(800, 900, 201))[::100] / rubidium.BOHR
+
+
 #: Each makes whatever is not to be timed, and returns the call that is.
 CASES: dict[str, Callable[[], Callable[[], Any]]] = {
     "window of 100 G, curves in NumPy": partial(window, np),
@@ -65,6 +71,7 @@ CASES: dict[str, Callable[[], Callable[[], Any]]] = {
     "compiled position": partial(compiled, lambda f: f),
     "compiled gradient": partial(compiled, jax.grad),
     "scan of 201 fields": scan,
+    "… under a bare vmap, with no grid": bare_scan,
 }
 
 

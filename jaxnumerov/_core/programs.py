@@ -67,6 +67,9 @@ def content(x: Any) -> Hashable:
     if isinstance(x, WrappedFun):
         # The derivative rule of the program beside it.
         return x.debug_info.func_src_info
+    if callable(x) and hasattr(x, "rule"):
+        # JAX wraps the rule of a `custom_vmap` anew for each call.
+        return content(x.rule)  # type: ignore[attr-defined]
     return x if isinstance(x, Hashable) else object()
 
 

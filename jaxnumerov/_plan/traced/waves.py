@@ -25,8 +25,8 @@ _FELT = 1e-13
 _ORDERS = np.arange(1, 7)[:, None]
 #: The derivatives of 1/r², in units of r.
 _CENTRIFUGAL = np.cumprod(_ORDERS + 1.0)[:, None]
-#: With these first six derivatives of h²·Q, a sector of order 16 errs by about 1e-10, as measured
-#: on powers and exponentials.
+#: With these first six derivatives of h²·Q, a sector of order 16 is taken to err by 1e-10. They
+#: are rough, and only share out the sectors. The problems of `experiments/traced.py` bear them out.
 _BEARABLE = np.array([[1.5], [3.0], [8.0], [25.0], [80.0], [300.0]])
 #: For a weak V, that is so where its sixteenth derivative is about this.
 _BEARABLE_LAST = 1e9
