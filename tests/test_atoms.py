@@ -109,6 +109,28 @@ def test_hamiltonian(first, second, total, l_max):
     close(singlet @ singlet, singlet, atol=1e-14)
 
 
+@pytest.mark.parametrize(
+    ("first", "second", "total", "l_max"),
+    [(BOSON, None, 0, 2), (FERMION, None, 0, 1), (BOSON, FERMION, 0.5, 0)],
+)
+def test_basis_of_a_pair(first, second, total, l_max):
+    """In that basis the interaction is the same at all fields, and the free atoms are linear."""
+    pair = AtomPair(*CURVES, first, second, spin_spin=SPIN_SPIN)
+    problems = [pair.channels(field, total, l_max) for field in (0.0, 0.8, -0.8)]
+    posed = [[x.basis @ matrix @ x.basis.T for matrix, _ in x.potential] for x in problems]
+    close(posed[1:], [posed[0]] * 2, atol=1e-14)
+    free = [x.basis @ np.diag(x.thresholds - x.thresholds.mean()) @ x.basis.T for x in problems]
+    close(free[1] + free[2], 2 * free[0], atol=1e-14)
+    rows = pair.states(0.0, total, l_max)
+    close(problems[0].basis, np.eye(len(rows))[np.lexsort(rows.T[[3, 2, 1, 0, 4]])], atol=1e-15)
+
+
+@pytest.mark.parametrize(("name", "total"), [("Rb87", 0), ("Rb85", -2), ("K40", -6), ("Cs133", 4)])
+def test_order_at_zero_field(name, total):
+    pair = AtomPair(*CURVES, alkali(name, energy="MHz"))
+    assert (pair.states(0.0, total, 2) == pair.states(1e-2, total, 2)).all()
+
+
 def test_traced_in_the_field_and_the_constants():
     def matrices(x):
         coupled = AtomPair(*CURVES, Atom(0.5, *x[1:]), spin_spin=SPIN_SPIN).channels(x[0], 1, 2)
@@ -169,6 +191,14 @@ def square_well(matrix, **options):
     return jn.Coupled([(matrix, jn.potentials.SquareWell(1.0, 1.0))], **options)
 
 
+def test_adding_a_constant():
+    well, r = jn.potentials.SquareWell(-10.0, 1.0), np.array([0.5, 2.0])
+    close([(well + 1)(r), (1j - well)(r), (well - 2.5)(r)], [[-9, 1], [10 + 1j, 1j], [-12.5, -2.5]])
+    level, raised = (jn.bound_states(jn.Radial(x), 0).energy for x in (well, np.float64(3) + well))
+    close(raised, level + 3, rtol=1e-8)
+    close(jax.grad(lambda x: (well - x)(r).sum())(1.0), -2)
+
+
 def test_matrix_of_thresholds():
     """The channel with l = 2 comes first as it is posed, and last as it is solved."""
     turn = block_diag(1, [[0.8, -0.6], [0.6, 0.8]])[:, [2, 1, 0]]
@@ -183,6 +213,39 @@ def test_matrix_of_thresholds():
         close(coupled.thresholds, [1, 3, 0.5], atol=1e-14)
         close(coupled.basis, turn, atol=1e-14)
         close(jn.s_matrix(coupled, 5.0).s_matrix, expected, atol=1e-9)
+
+
+def test_integrals_between_different_channels():
+    """Without a well to tell them apart, each state is one radial function times an eigenvector."""
+    angles, f = (0.3, 1.2), np.array([[1.0, 2.0], [-0.5, 0.7]])
+    turns = [np.array([[np.cos(x), -np.sin(x)], [np.sin(x), np.cos(x)]]) for x in angles]
+    first, second = (
+        square_well(-10 * np.eye(2), l=[0, 0], thresholds=x @ np.diag([0.0, 3.0]) @ x.T)
+        for x in turns
+    )
+    u, v, mine = jn.bound_states(first, 0), jn.bound_states(second, 0), turns[0][:, 0]
+    close(abs(u.overlap(v)), np.cos(angles[1] - angles[0]), rtol=1e-8)
+    close(abs(u.matrix_elements(lambda r: f, v)), abs(mine @ f @ turns[1][:, 0]), rtol=1e-8)
+    close(u.expectation(lambda r: f), mine @ f @ mine, rtol=1e-8)
+    single = jn.Radial(jn.potentials.SquareWell(-10.0, 1.0))
+    radial = jn.bound_states(single, 0).matrix_elements(np.sqrt, jn.phase_shifts(single, [5.0, 2]))
+    found = u.matrix_elements(lambda r: np.sqrt(r)[:, None, None] * f, jn.s_matrix(second, 5.0))
+    close(abs(found), abs(radial * (mine @ f @ turns[1])), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_no_derivative_where_the_entrance_splits():
+    """The length goes as the square root of a gap, but a common shift leaves it as it is."""
+
+    def slope(change):
+        def length(x):
+            problem = square_well(WELL[:2, :2], l=[0, 0], thresholds=x * np.array(change))
+            return jn.scattering_length(problem).length
+
+        return jax.jvp(length, (0.0,), (1.0,))[1]
+
+    assert np.isnan(slope([[-1.0, 0], [0, 1]])) and np.isnan(slope([[0, 1.0], [1, 0]]))
+    close(slope(np.eye(2)), 0, atol=1e-9)
 
 
 @pytest.mark.slow

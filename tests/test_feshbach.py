@@ -105,6 +105,23 @@ def test_open_channel_below(decay):
     agree(found, matrix, thresholds, 1)
 
 
+def test_bump_between_the_points_of_a_panel():
+    found = jn.find_feshbach(lambda x: well(1 + 5 * np.exp(-((x - 45) ** 2))), 0.0, 100.0)
+    close(found.position, 45 + np.log(5 / (np.pi**2 / 4 - 1)) ** 0.5 * np.array([-1, 1]), rtol=1e-9)
+
+
+def test_window_from_degenerate_thresholds():
+    """The open channel's k is |B|/10, whose kink lies within the usual stencil of this pole."""
+    matrix = [[-3, 0.5, 0.1], [0.5, -10, 0.2], [0.1, 0.2, -60]]
+
+    def thresholds(field):
+        return [-(field**2) / 100, 0, 29.6 + field]
+
+    found = jn.find_feshbach(wells(matrix, thresholds), 0.0, 10.0, channel=1)
+    assert found.position.shape == (1,)
+    agree(found, matrix, thresholds, 1)
+
+
 def test_absorbing_potential():
     matrix = [[-10, 2], [2, -60 - 0.1j]]
     agree(jn.feshbach(wells(matrix, shifted), 4.0), matrix, shifted)

@@ -154,7 +154,8 @@ class Coupled(OnRadii):
         thresholds: One number, one for each channel, or a real symmetric matrix that couples no
             two different l. The eigenvectors of a matrix become the channels, sorted by l and
             then by energy, and `basis` has them as columns. The attributes `l`, `thresholds` and
-            `potential`, and all results, then refer to those channels.
+            `potential`, and all results, then refer to those channels. Only integrals over states,
+            such as `overlap`, are taken in the basis that was posed.
         coulomb: One number, or one for each channel.
         left: "wall" for the regular solution or a hard wall, or "incoming" to absorb at `r_min`:
             uₙ′ = -i·kₙ·uₙ, with kₙ from the diagonal element there.
@@ -223,8 +224,9 @@ class Coupled(OnRadii):
     def basis(self) -> Array:
         """(N, N) the channels as columns, in the basis that the problem was posed in.
 
-        It is the unit matrix unless `thresholds` was a matrix. The largest element of each column
-        is positive.
+        If `thresholds` was a matrix, the largest element of each column is positive. For the
+        `channels` of an `AtomPair`, the rows are the states at zero field. Otherwise it is the unit
+        matrix.
         """
         return np.eye(len(self._l)) if self._basis is None else self._basis
 

@@ -40,6 +40,14 @@ def _degenerate(energies: Array, l: tuple[int, ...], share: float) -> Array:
     return close & (waves[:, None] == waves) & ~np.eye(len(l), dtype=bool)
 
 
+def sharing_threshold(energies: Array, l: np.ndarray, channel: int) -> tuple[Array, Array]:
+    """(N,) the others of its l whose threshold is the `channel`'s, and those that it mixes with."""
+    fixed = stop_gradient(energies)
+    gaps, size = abs(fixed - fixed[channel]), abs(fixed).max()
+    others = (l == l[channel]) & (np.arange(len(l)) != channel)
+    return others & (gaps <= _EQUAL * size), others & (gaps <= _CLOSE * size)
+
+
 def _rule(l: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Eigenbasis, Eigenbasis]:
     energies, vectors, _ = found = _diagonalised(l, *primals)
     waves, degenerate = np.sort(l), _degenerate(energies, l, _CLOSE)

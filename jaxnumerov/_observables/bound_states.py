@@ -180,8 +180,9 @@ def bound_states(
     _warn_of_shift(job.domain, level.shift + level.uncoupling, ok, options)
     energy = answer.shown(_in_order(answer.values.energy, level.energy, nodes, wave, ok))
     common = answer.common(answer.errors.energy)
-    if domain.channels is not None:
-        kept = Kept(sample(job.domain, answer.grid, 2, False), nodes, level, ok)
+    if isinstance(problem_or_line, Coupled):
+        samples = sample(job.domain, answer.grid, 2, False)
+        kept = Kept(samples, nodes, level, ok, problem_or_line._basis)
         return CoupledStates(energy, answer.kept(kept), **common)
     kept = wavefunctions.remember(job.domain, answer.grid, wave, nodes, level, ok)
     return BoundStates(energy, answer.kept(kept), **common)

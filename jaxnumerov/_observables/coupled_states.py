@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float, Inexact
 
-from .._core.arrays import to_numpy
+from .._core.arrays import Array, to_numpy
 from .._core.control import lenient
 from .._core.derivatives import nan_where
 from .._core.sharding import gathered
@@ -14,7 +14,7 @@ from .._equation import PotentialFunction
 from .._solutions.bound import States
 from .._solutions.channel_states import solve_states
 from .._solutions.curve import Values
-from .integrals import acted, common_points
+from .integrals import acted, as_posed, common_points
 from .s_matrix import SMatrix
 from .states import BoundStates
 
@@ -33,6 +33,14 @@ class CoupledStates(BoundStates):
     def _size(self) -> int:
         return self._kept.samples.channels.size
 
+    @property
+    def _basis(self) -> Array | None:
+        return self._kept.basis
+
+    def _as_posed(self, u: Array) -> Array:
+        """(states, N, points) from the values of the elements of `_solved`."""
+        return as_posed(self._basis, u.reshape(self.status.size, self._size, -1))
+
     @lenient
     def wavefunction(self, r: ArrayLike) -> Float[jax.Array, "..."]:
         x = self._points(r)
@@ -47,7 +55,7 @@ class CoupledStates(BoundStates):
         if not self.status.size:
             return jnp.zeros(self.status.shape)
         r, weights, u = (states := self._states()).at_nodes()
-        u = u.reshape(self.status.size, self._size, -1)
+        u = self._as_posed(u)
         return self._shown((acted(f, r, u, self._size) * weights * u).sum((1, 2)), states)
 
     @lenient
@@ -68,7 +76,7 @@ class CoupledStates(BoundStates):
         theirs = mine if other is self else other._states()
         r, weights = mine.at_nodes()[:2] if other is self else common_points(mine, theirs)
         u, v = (x.at_nodes()[2] if other is self else x.at(r) for x in (mine, theirs))
-        u = acted(f, r, u.reshape(self.status.size, self._size, -1), self._size) * weights
+        u, v = acted(f, r, self._as_posed(u), self._size) * weights, other._as_posed(v)
         integrals = v.reshape(other.status.size, -1) @ u.reshape(self.status.size, -1).T
         return self._shown(
             to_numpy(nan_where(~theirs.found, integrals)).T, mine, other.status.shape

@@ -8,6 +8,7 @@ import numpy as np
 from .._core.arrays import Array, as_float, fetched, in_jax, to_numpy, xp
 from .._core.control import jit, stop_gradient
 from .._core.expansion import plainly
+from .._core.sharding import gathered
 from .._equation import PotentialFunction, evaluate
 from .._equation.functions import call
 from .._plan.panels import Panels
@@ -110,6 +111,14 @@ def with_continuum(mine: States, waves: PhaseShifts, f: PotentialFunction | None
     return xp.where(enough, (u * weights) @ waves._normalised(r).T, np.nan)
 
 
+def as_posed(basis: Array | None, u: Array) -> Array:
+    """The (states, channels, points) values `u`, in the basis that their problem was posed in.
+
+    Two problems share that basis even if their channels differ, as they do at two fields.
+    """
+    return u if basis is None else to_numpy(gathered(basis)) @ u
+
+
 def acted(f: PotentialFunction | None, r: Array, u: Array, rows: int) -> Array:
     """(states, rows, points) u·f, for the (states, channels, points) values `u`."""
     size, values = u.shape[1], np.ones(())
@@ -135,10 +144,14 @@ def acted(f: PotentialFunction | None, r: Array, u: Array, rows: int) -> Array:
     )
 
 
-def with_channel_waves(mine: States, waves: SMatrix, f: PotentialFunction | None) -> Array:
+def with_channel_waves(
+    mine: States, basis: Array | None, waves: SMatrix, f: PotentialFunction | None
+) -> Array:
     """(states, …, N) the integrals with the states that come in by each channel."""
     kept, count = waves._continuum(), len(mine.found)
     r, weights, u, enough = _against_waves(mine, partial(channel_waves.resolving, kept))
-    sources = acted(f, r, u.reshape(count, -1, len(r)), waves.open.shape[-1]) * weights
+    u = as_posed(basis, u.reshape(count, -1, len(r)))
+    sources = acted(f, r, u, waves.open.shape[-1]) * weights
+    sources = sources if kept.basis is None else kept.basis.T @ sources
     integrals, solved = channel_waves.projections(kept, r, sources)
     return xp.moveaxis(to_numpy(waves._shown(integrals, enough & solved)), -1, 0)

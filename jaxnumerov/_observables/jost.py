@@ -23,14 +23,16 @@ from .._core import fitting_mode
 from .._core.arrays import Array, peek, to_numpy, xp
 from .._core.control import stop_gradient
 from .._core.linear import eigenvalues
-from .._core.programs import compile_now
+from .._core.programs import compile_now, host_program
 from .._core.status import FINE, first
 from .._driver.arguments import Options
 from .._driver.observable import Accuracy, Outcome
 from .._driver.solve import Answer, Job, solve
 from .._equation import Radial
 from .._equation.coupled import Coupled
+from .._equation.coupling import matrices_at
 from .._equation.elements import equation_at
+from .._equation.functions import evaluate
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
 from .._propagators.base import Resolution
@@ -42,6 +44,8 @@ from .scattering_length import threshold_job
 
 #: The inner wall is sought in this many sectors, and at these nodes of each.
 _WALL_SECTORS, _WALL_NODES = 64, np.array([0, NODES // 2, NODES - 1])
+#: An outline holds V at so many radii of a grid, which is about one in each sector of a short one.
+_OUTLINED = 64
 
 
 class Probe(NamedTuple):
@@ -156,6 +160,18 @@ def _as_channels(problem: Radial | Coupled) -> Coupled:
     )
 
 
+def _outline(problem: Coupled, channel: int, r: np.ndarray) -> Array:
+    """Numbers that change if the problem does: a generic element of V at `r`, and its constants."""
+    weights = np.sqrt(np.arange(len(problem.l)) + 2.0) @ problem.basis
+    if isinstance(problem.potential, tuple):
+        values = sum(weights @ x @ weights * evaluate(f, r) for x, f in problem.potential)
+    else:
+        values = matrices_at(problem.potential, r, len(weights)) @ weights @ weights
+    gaps = problem.thresholds - problem.thresholds[channel]
+    constants = problem.r_min, problem.r_max, problem.kinetic, problem.coulomb, *problem.breakpoints
+    return xp.concatenate([xp.ravel(xp.asarray(x)) for x in (values, gaps, *constants)])
+
+
 class Lifted(NamedTuple):
     """A function of the field, with the tracers that it closes over as a first argument."""
 
@@ -212,6 +228,20 @@ class Family:
         """From a 1-D array of fields to their samples, in JAX."""
         one = _lifted(partial(self._sampled, grid, refinement))
         return one._replace(function=jax.vmap(one.function, (None, 0)))
+
+    def outlines(self, job: Job, grid: Grid, field: float) -> Callable[[Array], np.ndarray]:
+        """From a 1-D array of fields to a row of numbers for each, which takes no solve.
+
+        The `job` and the `grid` are those at this `field`.
+        """
+        r = np.ravel(to_numpy(stop_gradient(self._sampled(grid, 1, np.float64(field)).r)))
+        r = r[np.linspace(0, len(r) - 1, _OUTLINED).astype(int)]
+
+        def at(field: Any) -> Array:
+            return _outline(_as_channels(self.problem_at(field)), self.channel, r)
+
+        outline = host_program(at, np.zeros(())) if job.domain.traced else at
+        return lambda fields: np.stack([to_numpy(outline(x)) for x in fields])
 
     def plain(self, job: Job, grid: Grid, refinement: int = 1) -> Callable[[Array], Probe]:
         """From a 1-D array of fields to their probes, in NumPy. No field is solved twice."""

@@ -183,7 +183,8 @@ def s_matrix(
     assert domain.channels is not None
     sound = answer.ok
     answer, rows, columns = _broadcast(answer, added.shape)
-    kept = answer.kept(remember(domain, answer.grid, flat, sound, (rows, columns)))
+    kept = remember(domain, answer.grid, flat, sound, (rows, columns))
+    kept = answer.kept(kept._replace(basis=coupled._basis))
     (matrix, absorption), flat = answer.values, xp.take(flat, rows) if added.ndim else flat
     if (whole := traced_float(l)) is not None:
         matrix, absorption = (doubted(x, whole_number(whole)) for x in (matrix, absorption))

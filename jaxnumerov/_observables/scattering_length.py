@@ -19,13 +19,14 @@ from .._boundaries.domain import Domain
 from .._boundaries.posing import coupled_domain, domain_of
 from .._boundaries.truncation import check_length
 from .._core import fitting_mode
-from .._core.arrays import EPS, Array, peek, to_numpy, xp
+from .._core.arrays import EPS, Array, is_concrete, peek, to_numpy, xp
 from .._core.control import lenient, stop_gradient
 from .._core.derivatives import nan_where
 from .._core.status import Status, first, flag
 from .._driver import boundaries
 from .._driver.arguments import Options, elements_of, options_of
 from .._driver.channel_observable import coupled_options
+from .._driver.doubts import doubted, whole_number
 from .._driver.measure import Inputs
 from .._driver.observable import LEAST_NOISE, Accuracy, Observable, Outcome, within_reach
 from .._driver.results import Result
@@ -35,6 +36,7 @@ from .._driver.traced import traceable
 from .._equation import Radial
 from .._equation.coupled import Coupled
 from .._equation.non_local import NonLocal
+from .._equation.thresholds import sharing_threshold
 from .._equation.waves import PartialWave, State
 from .._plan.grid import Grid
 from .._plan.needs import DEEP, Needs
@@ -211,15 +213,34 @@ def threshold_job(problem: Coupled, channel: int, options: Options) -> Job:
     return Job(observable, domain, elements_of(), inputs, {"_real_length": real})
 
 
+def _splitting(problem: Coupled, channel: int, domain: Domain) -> Array | None:
+    """A doubt for any change that parts the `channel` from another s wave at its threshold.
+
+    The other wave's k is the square root of the gap, and so the length has no derivative there.
+    """
+    thresholds, mixing = problem.thresholds, problem._mixing
+    if is_concrete((thresholds, mixing)):
+        return None
+    assert domain.channels is not None
+    equal, close = sharing_threshold(domain.channels.thresholds[0], problem.l, channel)
+    if (known := peek(close)) is not None and not known.any():
+        return None
+    changes = [xp.where(equal, thresholds - thresholds[channel], 0)]
+    if mixing is not None:
+        changes.append(xp.where(close[:, None], mixing, 0))
+    return sum(map(whole_number, changes[1:]), whole_number(changes[0]))
+
+
 def _coupled_length(problem: Coupled, channel: int, options: Options) -> ScatteringLength:
     job = threshold_job(problem, channel, options)
     answer, effective_range = _length_and_range(job, options)
     length = answer.values.length
     found = xp.where(answer.ok, to_numpy(stop_gradient(length)), np.nan)
     coupled_tails.check_length(job.domain, channel, found)
-    return ScatteringLength(
-        answer.shown(length), effective_range, **answer.common(answer.errors.length)
-    )
+    length = answer.shown(length)
+    if (doubt := _splitting(problem, channel, job.domain)) is not None:
+        length, effective_range = doubted(length, doubt), doubted(effective_range, doubt)
+    return ScatteringLength(length, effective_range, **answer.common(answer.errors.length))
 
 
 @lenient
@@ -242,7 +263,8 @@ def scattering_length(
     For a `Coupled` problem, exp(2iδ₀) is the diagonal element of S for an s-wave `channel`, at its
     threshold. Both are complex if another channel is open there. r_e is also NaN if the channel is
     coupled to another s wave at the same threshold. Beside a pole or a zero of a, the error of a
-    may be as large as the change that 2e-13 of `kinetic` would make in it.
+    may be as large as the change that 2e-13 of `kinetic` would make in it. A derivative is NaN
+    if it would split the threshold from that of another s wave, since a then has a branch point.
 
     >>> well = jn.Radial(jn.potentials.SquareWell(-1.0, 1.0))
     >>> print(f"{jn.scattering_length(well).length:.8f} {1 - np.tan(1):.8f}")

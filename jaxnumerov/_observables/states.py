@@ -27,7 +27,9 @@ class BoundStates(Result):
 
     Wavefunctions have unit norm and start out positive from the left. On a `Line` with a weight,
     the norm and every integral include it. For coupled channels, a wavefunction has a last axis of
-    channels, and a function `f` may give a number, one for each channel, or a matrix.
+    channels, and a function `f` may give a number, one for each channel, or a matrix. Every
+    integral is taken in the basis that the problems were posed in, which is that of the rows of
+    `Coupled.basis`, and `f` refers to that basis too.
 
     >>> states = jn.bound_states(jn.Line(lambda x: x**2), [0, 1, 2])
     >>> states.energy.shape, states.wavefunction(np.zeros(5)).shape
@@ -39,6 +41,11 @@ class BoundStates(Result):
 
     def _solved(self) -> wavefunctions.States:
         return plainly(wavefunctions.solve, to_numpy(gathered(self._kept)), self.grid._radians)
+
+    @property
+    def _basis(self) -> Array | None:
+        """That of a `Coupled` problem, or None for the unit matrix."""
+        return None
 
     def _states(self) -> wavefunctions.States:
         for kept, states in _latest[:]:
@@ -119,7 +126,8 @@ class BoundStates(Result):
             if not self.status.size * other.status.size:
                 return jnp.zeros(self.status.shape + other.open.shape, complex)
             mine = self._states()
-            return self._shown(with_channel_waves(mine, other, f), mine, other.open.shape)
+            integrals = with_channel_waves(mine, self._basis, other, f)
+            return self._shown(integrals, mine, other.open.shape)
         if not self.status.size * other.status.size:
             return jnp.zeros(self.status.shape + other.status.shape)
         mine = self._states()

@@ -6,7 +6,7 @@ all values of one call share is of no account.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -44,6 +44,12 @@ _DISTINCT = 0.02
 #: All zeros up to this many half-widths from a panel must be resolved, and those up to that many
 #: from the axis are taken if they happen to be.
 _NEAR, _IN_SIGHT = 0.2, 1.0
+#: Between the points, a series errs by about 14 times its last terms at a jump. One that errs
+#: by this many times those, and by that share of the function, has missed a feature.
+_SURPRISE, _NOTICEABLE = 20.0, 1e-7
+#: On a part of a panel, the last terms fall as the 11th power of its length. They are taken for a
+#: kink if they have not fallen as this power, and are above `_NOTICEABLE`.
+_SMOOTHING = 6
 
 
 class Pattern(NamedTuple):
@@ -160,11 +166,13 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def nearest_zero(function: Function, pattern: Pattern, guess: Array, scale: Array) -> Stencil:
+def nearest_zero(
+    function: Function, pattern: Pattern, guess: Array, scale: Array, widest: float = np.inf
+) -> Stencil:
     """A stencil about the zero nearest to `guess`, which has the type of the function's values.
 
-    `scale` is a first idea of the distance over which the function varies. Nothing may carry a
-    derivative.
+    `scale` is a first idea of the distance over which the function varies, and `widest` limits
+    the half-width. Nothing may carry a derivative.
     """
 
     def step(search: _Search) -> _Search:
@@ -182,6 +190,7 @@ def nearest_zero(function: Function, pattern: Pattern, guess: Array, scale: Arra
         t = xp.where(settled, polished, t)
         above = abs(xp.imag(t)) * (abs(xp.real(t)) < scale / 2)
         wanted = xp.maximum(pattern.share * scale, xp.minimum(above / _HEIGHT, scale))
+        wanted = xp.minimum(wanted, widest / half)
         found = settled & (abs(xp.real(t)) < CENTRAL) & (abs(t) < 1.1 * _HEIGHT)
         found &= abs(xp.log(wanted)) < np.log(_SUITED)
         zero, failed = centre + half * t, status != 0
@@ -195,13 +204,44 @@ def nearest_zero(function: Function, pattern: Pattern, guess: Array, scale: Arra
         return (search.stencil.status != 0) & (search.steps < _MOST_STEPS)
 
     centre, unfound = xp.real(guess), flag(True, Status.NO_ROOT)
-    start = Stencil(centre, pattern.share * scale, guess, scale, unfound)
+    start = Stencil(centre, xp.minimum(pattern.share * scale, widest), guess, scale, unfound)
     return while_loop(going, step, _Search(start, centre, FINE)).stencil
 
 
 def panel_points(low: float, high: float) -> np.ndarray:
     """Chebyshev's, which leave out the two ends."""
     return (low + high) / 2 + (high - low) / 2 * chebyshev.chebpts1(_PANEL)
+
+
+def _series(values: np.ndarray) -> tuple[np.ndarray, Any, Any]:
+    """Through the `values` of a panel: the series, its largest term, and the size of its last."""
+    series = chebyshev.chebfit(chebyshev.chebpts1(_PANEL), values, _PANEL - 1)
+    size = abs(series).max(0)
+    return series, size, np.maximum(abs(series[-3:]).max(0), _PANEL * np.finfo(float).eps * size)
+
+
+def misses_feature(values: np.ndarray, t: np.ndarray, between: np.ndarray) -> bool:
+    """Whether the `values` of a panel give no hint of those `between`, at the places `t` in ±1.
+
+    Both have a column for each of several functions. One that is not finite tells nothing.
+    """
+    finite = np.isfinite(values).all(0) & np.isfinite(between).all(0)
+    series, size, tail = _series(np.where(finite, values, 0))
+    errors = abs(chebyshev.chebval(t, series).T - np.where(finite, between, 0))
+    return bool((errors > _SURPRISE * tail + _NOTICEABLE * size).any())
+
+
+def is_smooth(values: np.ndarray, share: float) -> bool:
+    """Whether the `values` of a panel show no kink, if it is this `share` of a resolved one."""
+    if not np.isfinite(values).all():
+        return False
+    _, size, tail = _series(values)
+    return bool(tail <= max(_TAIL * share**_SMOOTHING, _NOTICEABLE) * size)
+
+
+def reach(zero: complex, scale: float) -> float:
+    """About the half-width of the stencil for a `zero` of a function with this `scale`."""
+    return max(_SUITED * NEAR_AXIS.share * scale, abs(zero.imag) / _HEIGHT)
 
 
 def panel_zeros(low: float, high: float, values: np.ndarray) -> np.ndarray | None:
@@ -211,9 +251,7 @@ def panel_zeros(low: float, high: float, values: np.ndarray) -> np.ndarray | Non
     """
     if not np.isfinite(values).all():
         return None
-    series = chebyshev.chebfit(chebyshev.chebpts1(_PANEL), values, _PANEL - 1)
-    size = abs(series).max()
-    tail = max(abs(series[-3:]).max(), _PANEL * np.finfo(float).eps * size)
+    series, size, tail = _series(values)
     if tail > _TAIL * size:
         return None
     zeros = chebyshev.chebroots(chebyshev.chebtrim(series, tail / 100)) + 0j

@@ -45,6 +45,8 @@ class Kept(NamedTuple):
     n: Array
     level: Level
     ok: Array
+    #: The problem's `basis`, or None for the unit matrix.
+    basis: Array | None
 
 
 def _with_tail(samples: Samples, energy: Array) -> tuple[System, Panels]:

@@ -66,6 +66,8 @@ class ChannelContinuum(NamedTuple):
     kinetic: Array
     #: (1, N)
     thresholds: Array
+    #: The problem's `basis`, or None for the unit matrix.
+    basis: Array | None = None
 
     def harmless(self) -> "ChannelContinuum":
         """A failed energy borrows another."""

@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike
 from .._core.arrays import Array, Value, as_float, in_jax, peek, require_x64, xp
 from .._core.control import like_numpy
 from .._equation import PotentialFunction, as_pytree
-from .._equation.functions import jump_sizes
+from .._equation.functions import Constant, jump_sizes
 
 
 class Potential(eqx.Module):
@@ -20,9 +20,9 @@ class Potential(eqx.Module):
 
     Override the properties `breakpoints` and `coulomb` if the potential has any.
 
-    A potential can be added to or subtracted from any function of r. It can be negated, and
-    multiplied or divided by a number, which may be complex or traced. The result is a potential
-    with the breakpoints of its parts, and with their `coulomb` combined in the same way.
+    A potential can be added to or subtracted from any function of r, or a number. It can be
+    negated, and multiplied or divided by a number. Numbers may be complex or traced. The result is
+    a potential with the breakpoints of its parts, and with their `coulomb` combined likewise.
 
     >>> class Exponential(jn.potentials.Potential):
     ...     strength: float
@@ -61,16 +61,16 @@ class Potential(eqx.Module):
         """The limit of r·V at large r."""
         return 0.0
 
-    def __add__(self, other: PotentialFunction) -> "Potential":
-        return Sum((*_terms(self), *_terms(other))) if callable(other) else NotImplemented
+    def __add__(self, other: PotentialFunction | ArrayLike) -> "Potential":
+        return Sum((*_terms(self), *_terms(other)))
 
     def __radd__(self, other: Any) -> "Potential":
         if isinstance(other, int) and other == 0:
             return self
-        return Sum((*_terms(other), *_terms(self))) if callable(other) else NotImplemented
+        return Sum((*_terms(other), *_terms(self)))
 
-    def __sub__(self, other: PotentialFunction) -> "Potential":
-        return self + _multiple(other, -1.0) if callable(other) else NotImplemented
+    def __sub__(self, other: PotentialFunction | ArrayLike) -> "Potential":
+        return self + _multiple(_function(other), -1.0)
 
     def __rsub__(self, other: Any) -> "Potential":
         return (-self).__radd__(other)
@@ -157,8 +157,14 @@ class Sum(Potential):
         return sum(getattr(term, "coulomb", 0.0) for term in self.terms)
 
 
-def _terms(potential: PotentialFunction) -> tuple[PotentialFunction, ...]:
-    return potential.terms if isinstance(potential, Sum) else (as_pytree(potential, "A term"),)
+def _function(term: PotentialFunction | ArrayLike) -> PotentialFunction:
+    if callable(term):
+        return as_pytree(term, "A term")
+    return Constant(_number(term, "A constant that is added to a potential"))
+
+
+def _terms(potential: PotentialFunction | ArrayLike) -> tuple[PotentialFunction, ...]:
+    return potential.terms if isinstance(potential, Sum) else (_function(potential),)
 
 
 def _is_kink(jump: Value | None) -> bool:
@@ -166,15 +172,15 @@ def _is_kink(jump: Value | None) -> bool:
     return isinstance(jump, float) and jump == 0
 
 
-def _number(value: ArrayLike) -> Array:
-    number = as_float(value, "The factor of a potential", allow_complex=True)
+def _number(value: ArrayLike, name: str = "The factor of a potential") -> Array:
+    number = as_float(value, name, allow_complex=True)
     if number.ndim:
         raise ValueError(
-            f"A potential can be scaled by one number, not by an array of shape {number.shape}. "
+            f"{name} must be one number, not an array of shape {number.shape}. "
             "Use jax.vmap to vary it, or a pair (matrix, potential) for coupled channels."
         )
     if (known := peek(number)) is not None and not np.isfinite(known):
-        raise ValueError(f"The factor of a potential must be finite, not {known}.")
+        raise ValueError(f"{name} must be finite, not {known}.")
     return number if in_jax(number) else number[()]
 
 

@@ -182,6 +182,8 @@ def legendre_terms(
 
     A term raises a `ValueError` at a radius where it misses `tol`, as for a jump in the angle or a
     kink that moves with r. Under `jit` or `vmap` it is NaN there, which a solver's `status` shows.
+    A spike that lies wholly between two angles is missed without an error. A smooth surface gets
+    angles up to 0.08 radians apart, so give more `points` for any feature narrower than 0.02.
 
     >>> terms = jn.potentials.legendre_terms(lambda r, c: 3 * c**2 / r**6, [0, 1, 2])
     >>> print([round(float(term(1.0)), 12) for term in terms.values()])

@@ -1,0 +1,182 @@
+"""A pair of atoms as coupled channels."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .. import Coupled
+from ._atom import (
+    Atom,
+    Dressed,
+    dressed,
+    is_traced,
+    labels,
+    moments_above,
+    quantum_number,
+    real_number,
+)
+from ._basis import Basis, basis_of
+
+_Curve = Callable[[Any], Any]
+
+#: A basis with a higher partial wave could not be solved, and its harmonics would overflow.
+_HIGHEST_WAVE = 60
+
+
+class _Sorted(NamedTuple):
+    basis: Basis
+    atoms: tuple[Dressed, Dressed]
+    #: (N,) the energies of the `basis`, and the order in which that becomes the channels.
+    energies: Any
+    order: Any
+
+
+class AtomPair:
+    """Two atoms that interact by a singlet and a triplet curve, and by their electrons' spins.
+
+    Use one set of units for the curves, the atoms and `kinetic`. Every number in those may be
+    traced and differentiated, and so may the field.
+
+    Args:
+        singlet, triplet: The curves for a total electron spin of 0 and of 1, as functions of r.
+            They must have the same limit.
+        atom: The first `Atom`.
+        other: The second one. Without it the atoms are identical, and their spin decides whether
+            the channels are those of bosons or of fermions.
+        spin_spin: A function of r, which is the factor of s₁·s₂ - 3(s₁·n)(s₂·n) for the direction
+            n between the atoms. It couples l to l and l ± 2. `dipolar` gives its magnetic part.
+        r_max, r_min, kinetic, breakpoints: Those of `Radial`: the range, ħ²/2μ, and the places
+            where a curve or one of its derivatives jumps.
+
+    >>> well = jn.potentials.SquareWell
+    >>> pair = jn.atoms.AtomPair(well(-30.0, 1.0), well(-1.0, 1.0), jn.atoms.Atom(1.5, 2, 1, 0))
+    >>> stretched = pair.channels(5.0, M=4)  # a pure triplet
+    >>> print(f"{jn.scattering_length(stretched).length:.6f} {1 - np.tan(1):.6f}")
+    -0.557408 -0.557408
+    """
+
+    def __init__(
+        self,
+        singlet: _Curve,
+        triplet: _Curve,
+        atom: Atom,
+        other: Atom | None = None,
+        *,
+        spin_spin: _Curve | None = None,
+        r_max: ArrayLike = math.inf,
+        r_min: ArrayLike = 0.0,
+        kinetic: ArrayLike = 1.0,
+        breakpoints: Sequence[ArrayLike] | ArrayLike = (),
+    ) -> None:
+        for name, given in (("atom", atom), ("other", atom if other is None else other)):
+            if not isinstance(given, Atom):
+                raise TypeError(
+                    f"{name} must be an Atom, such as jn.atoms.alkali('Rb87', energy='cm-1'), not "
+                    f"{given!r}."
+                )
+        curves = {"singlet": singlet, "triplet": triplet}
+        curves |= {} if spin_spin is None else {"spin_spin": spin_spin}
+        for name, curve in curves.items():
+            if not callable(curve):
+                raise TypeError(f"{name} must be a function of r, not {curve!r}.")
+        self.atom, self.other = atom, other
+        # One channel checks the curves and the range, and holds them as a pytree.
+        terms = [(np.ones((1, 1)), curve) for curve in curves.values()]
+        self._radial = Coupled(
+            terms, r_max, l=[0], r_min=r_min, kinetic=kinetic, breakpoints=breakpoints
+        )
+        self._endless = not is_traced(r_max) and bool(self._radial.r_max == math.inf)
+
+    def _sorted(self, field: ArrayLike, M: float, l_max: int) -> _Sorted:  # noqa: N803
+        field, highest = real_number(field, "field"), quantum_number(l_max, "l_max")
+        if highest % 1 or not 0 <= highest <= _HIGHEST_WAVE:
+            raise ValueError(
+                f"l_max must be a whole number from 0 to {_HIGHEST_WAVE}, not {l_max}."
+            )
+        other_spin = None if self.other is None else self.other.nuclear_spin
+        basis = basis_of(self.atom.nuclear_spin, other_spin, quantum_number(M, "M"), int(highest))
+        first = dressed(self.atom, field)
+        second = first if self.other is None else dressed(self.other, field)
+        energies = first.energies[basis.first] + second.energies[basis.second]
+        # Degenerate channels take the order that a slightly higher field would give them.
+        moments = moments_above(self.atom, self.other or self.atom, field)
+        keys = moments[0][basis.first] + moments[1][basis.second], energies, 1.0 * basis.l
+        order = jnp.lexsort(jax.lax.stop_gradient(keys)) if is_traced(keys) else np.lexsort(keys)
+        return _Sorted(basis, (first, second), energies, order)
+
+    def channels(self, field: ArrayLike, M: float, l_max: int = 0) -> Coupled:  # noqa: N803
+        """The `Coupled` problem in one field, with its channels sorted by l and then by energy.
+
+        The threshold of channel 0 is the zero of energy. `states` says which channel is which.
+        The problem's `basis` has the channels as columns, in the states at zero field. Its rows are
+        sorted by l, f₁, m₁, f₂ and m₂. Integrals over states, such as `overlap`, use that basis.
+
+        Args:
+            field: The magnetic field, which is a scalar in the unit of the atoms' moments.
+            M: The conserved projection on the field, of both atoms' spins and the partial wave.
+            l_max: The highest partial wave. The others are l_max - 2, l_max - 4 and so on, so an
+                odd `l_max` gives the odd waves.
+
+        Raises:
+            ValueError: If the spins cannot add up to `M`, or symmetry forbids every channel.
+
+        >>> lithium = jn.atoms.alkali("Li6", energy="MHz")
+        >>> pair = jn.atoms.AtomPair(lambda r: -jnp.exp(-r), lambda r: jnp.exp(-r), lithium)
+        >>> print(pair.channels(0.0, M=0).thresholds.round(1))
+        [  0.  228.2 228.2 456.4 456.4]
+        """
+        basis, (first, second), energies, order = self._sorted(field, M, l_max)
+        operators, radial = basis.product(first.spin, second.spin), self._radial
+        (scalar, tensor), unit = operators[:, order[:, None], order], np.eye(len(order))
+        matrices = unit / 4 - scalar, 3 * unit / 4 + scalar, tensor
+        assert isinstance(radial.potential, tuple)
+        terms = [(x, curve) for x, (_, curve) in zip(matrices, radial.potential, strict=False)]
+        coupled = Coupled(
+            # The spin-spin term does not act on s waves alone.
+            terms if l_max else terms[:2],
+            math.inf if self._endless else radial.r_max,
+            l=basis.l,
+            thresholds=energies[order] - energies[order[0]],
+            r_min=radial.r_min,
+            kinetic=radial.kinetic,
+            breakpoints=radial.breakpoints,
+        )
+        # These change no m, and for such elements the factors of s₁·s₂ are those of the identity.
+        vectors = basis.product(first.vectors, second.vectors)[0][:, order]
+        # Nothing else holds the problem yet. `eqx.tree_at` would trace the curves at every field.
+        object.__setattr__(coupled, "_basis", vectors)
+        return coupled
+
+    def states(self, field: ArrayLike, M: float, l_max: int = 0) -> Any:  # noqa: N803
+        """(N, 6) the quantum numbers f₁, m₁, f₂, m₂, l and m_l of each of the `channels`.
+
+        The arguments are those of `channels`. An f is the total spin that the atom's state has at
+        zero field. The order of the channels changes at a field where two thresholds cross.
+
+        >>> potassium = jn.atoms.alkali("K40", energy="MHz")
+        >>> pair = jn.atoms.AtomPair(lambda r: -jnp.exp(-r), lambda r: jnp.exp(-r), potassium)
+        >>> print(pair.states(200.0, M=-8)[0])
+        [ 4.5 -4.5  4.5 -3.5  0.   0. ]
+        """
+        basis, _, _, order = self._sorted(field, M, l_max)
+        first, second = (labels(x.nuclear_spin) for x in (self.atom, self.other or self.atom))
+        rows = np.column_stack([first[basis.first], second[basis.second], *basis[2:4]])
+        return (jnp if is_traced(order) else np).take(rows, order, axis=0)
+
+
+def _flattened(pair: AtomPair) -> tuple[tuple[Any, ...], bool]:
+    return (pair.atom, pair.other, pair._radial), pair._endless
+
+
+def _unflattened(endless: bool, children: Any) -> AtomPair:
+    pair = object.__new__(AtomPair)
+    (pair.atom, pair.other, pair._radial), pair._endless = children, endless
+    return pair
+
+
+jax.tree_util.register_pytree_node(AtomPair, _flattened, _unflattened)
