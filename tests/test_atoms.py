@@ -234,21 +234,6 @@ def test_integrals_between_different_channels():
 
 
 @pytest.mark.slow
-def test_no_derivative_where_the_entrance_splits():
-    """The length goes as the square root of a gap, but a common shift leaves it as it is."""
-
-    def slope(change):
-        def length(x):
-            problem = square_well(WELL[:2, :2], l=[0, 0], thresholds=x * np.array(change))
-            return jn.scattering_length(problem).length
-
-        return jax.jvp(length, (0.0,), (1.0,))[1]
-
-    assert np.isnan(slope([[-1.0, 0], [0, 1]])) and np.isnan(slope([[0, 1.0], [1, 0]]))
-    close(slope(np.eye(2)), 0, atol=1e-9)
-
-
-@pytest.mark.slow
 def test_derivative_at_degenerate_thresholds():
     """The change couples the two degenerate channels, inside the well and beyond it."""
 
@@ -257,3 +242,19 @@ def test_derivative_at_degenerate_thresholds():
         return jn.scattering_length(square_well(WELL, l=[0] * 3, thresholds=thresholds)).length
 
     close(jax.jvp(length, (0.0,), (1.0,))[1], (length(1e-4) - length(-1e-4)) / 2e-4, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_no_derivative_where_the_entrance_splits():
+    """The length goes as the square root of a gap, but not if the third channel moves alone."""
+
+    def length(x, change):
+        thresholds = np.diag([0.0, 0.0, 3.0]) + x * change
+        return jn.scattering_length(square_well(WELL, l=[0] * 3, thresholds=thresholds)).length
+
+    def slope(change):
+        return jax.jvp(lambda x: length(x, change), (0.0,), (1.0,))[1]
+
+    third = np.diag([0.0, 0.0, 1.0])
+    assert np.isnan(slope(np.diag([-1.0, 1.0, 0.0]))) and np.isnan(slope(np.eye(3)[[1, 0, 2]]))
+    close(slope(third), (length(1e-4, third) - length(-1e-4, third)) / 2e-4, rtol=1e-6)

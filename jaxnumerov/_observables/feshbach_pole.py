@@ -88,7 +88,9 @@ def with_derivatives(poles: Pole, stencils: Stencil, jost: Jost, sampler: Lifted
     def terms(parameters: list[Array], tangents: list[Array]) -> Iterator[Pole]:
         program = compile_now(moved, parameters, parameters, pattern.points)
         for i, (x, tangent) in enumerate(zip(parameters, tangents, strict=True)):
-            for unit, amount in () if isinstance(tangent, SymbolicZero) else directions(x, tangent):
+            if isinstance(tangent, SymbolicZero):
+                continue
+            for unit, amount in zip(*directions(x, tangent), strict=True):
                 changes = [unit if j == i else np.zeros_like(y) for j, y in enumerate(parameters)]
                 rows = [
                     _change(jost, s, *program(parameters, changes, s.points(pattern))) for s in each
