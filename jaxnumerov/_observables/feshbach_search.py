@@ -106,9 +106,9 @@ class Plan(NamedTuple):
 class Start(NamedTuple):
     """Where the search for one resonance begins."""
 
-    field: complex
+    field: Any
     #: The distance over which D varies, such as the length of the panel on which a zero was seen.
-    scale: float
+    scale: Any
     plan: Plan
     #: How far from the zero the problem may be sampled.
     widest: float = np.inf

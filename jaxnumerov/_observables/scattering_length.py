@@ -213,16 +213,16 @@ def threshold_job(problem: Coupled, channel: int, options: Options) -> Job:
     return Job(observable, domain, elements_of(), inputs, {"_real_length": real})
 
 
-def _splitting(problem: Coupled, channel: int, domain: Domain) -> Array | None:
+def _splitting(problem: Coupled, channel: int, limits: Array) -> Array | None:
     """A doubt for any change that parts the `channel` from another s wave at its threshold.
 
     The other wave's k is the square root of the gap, and so the length has no derivative there.
+    The `limits` are the thresholds with any constant that V leaves far out.
     """
     thresholds, mixing = problem.thresholds, problem._mixing
     if is_concrete((thresholds, mixing)):
         return None
-    assert domain.channels is not None
-    equal, close = sharing_threshold(domain.channels.thresholds[0], problem.l, channel)
+    equal, close = sharing_threshold(limits, problem.l, channel)
     if (known := peek(close)) is not None and not known.any():
         return None
     changes = [xp.where(equal, thresholds - thresholds[channel], 0)]
@@ -237,10 +237,12 @@ def _coupled_length(problem: Coupled, channel: int, options: Options) -> Scatter
     length = answer.values.length
     found = xp.where(answer.ok, to_numpy(stop_gradient(length)), np.nan)
     coupled_tails.check_length(job.domain, channel, found)
-    length = answer.shown(length)
-    if (doubt := _splitting(problem, channel, job.domain)) is not None:
-        length, effective_range = doubted(length, doubt), doubted(effective_range, doubt)
-    return ScatteringLength(length, effective_range, **answer.common(answer.errors.length))
+    results: list[Any] = [answer.shown(length), effective_range]
+    channels = job.domain.channels
+    assert channels is not None
+    if (doubt := _splitting(problem, channel, channels.thresholds[0])) is not None:
+        results = [doubted(x, doubt) for x in results]
+    return ScatteringLength(*results, **answer.common(answer.errors.length))
 
 
 @lenient
