@@ -210,6 +210,43 @@ def test_faults_are_named():
         jn.bound_states(short, 0)
 
 
+def test_a_cut_potential_is_not_told_to_drop_r_max():
+    problem = jn.NonLocal(lambda r, s, l: 0.0, 8.0, potential=WELL, kinetic=20.9)
+    with pytest.warns(jn.SolveWarning, match=r"Increase r_max\.$"):
+        jn.phase_shifts(problem, 5.0, tol=1e-3)
+
+
+def test_a_redundant_solution_is_named_and_its_remedy_works():
+    def triplet(c):
+        def kernel(r, s, l):
+            return -4 * r * s * np.exp(-r - s) * (1 / np.maximum(r, s) - 0.625 + c)
+
+        return jn.NonLocal(
+            kernel, 30.0, potential=lambda r: -(1 + 1 / r) * np.exp(-2 * r), kinetic=0.5
+        )
+
+    with pytest.raises(jn.SolveError, match="l = 0 has a redundant solution"):
+        jn.phase_shifts(triplet(0.0), 0.125, grid=3)
+    with pytest.raises(jn.SolveError, match="l = 0 has a redundant solution"):
+        jn.elastic(triplet(0.0), 0.125, 1.0, l_max=0, grid=2)
+    with pytest.raises(jn.SolveError, match="too coarse"):
+        jn.phase_shifts(triplet(1.0), 0.125, grid=1)
+    # The static-exchange phase of an electron on hydrogen, at k = 0.5.
+    assert_allclose(jn.phase_shifts(triplet(1.0), 0.125).delta, 2.070, atol=5e-4)
+
+
+def test_kernels_add_and_scale():
+    one, other, plain = PereyBuck(WELL, 0.85), PereyBuck(SURFACE, 1.1), yamaguchi().kernel
+    at = np.array([1.0, 7.0]), np.array([1.5, 6.5]), np.arange(3)[:, None]
+    combined = plain - sum([np.float64(2) * one, -other / 4]) + one * 1j
+    assert_allclose(combined(*at), plain(*at) + (1j - 2) * one(*at) + other(*at) / 4, rtol=1e-13)
+    assert_allclose(jax.grad(lambda x: (x * one + plain)(*at).sum())(2.0), one(*at).sum())
+    problem = jn.NonLocal(0 * one + plain, 25.0, kinetic=KINETIC)
+    assert_allclose(jn.phase_shifts(problem, 10.0).delta, exact_phase(TRIPLET, 10.0), rtol=1e-9)
+    with pytest.raises(TypeError, match="function of r, s and l"):
+        one + WELL
+
+
 @pytest.mark.parametrize(
     ("call", "error", "words"),
     [
@@ -292,6 +329,16 @@ def test_under_vmap_each_problem_has_its_own_status():
 
     found = jax.jit(jax.vmap(status))(np.array([1.0, 2.0, np.nan]))
     assert found.tolist() == [0, jn.Status.UNSYMMETRIC, jn.Status.INVALID_POTENTIAL]
+
+
+@slow
+def test_under_jit_no_edge_hides_a_jump_at_a_round_radius():
+    def solved(a):
+        problem = jn.NonLocal(lambda r, s, l: -1.0 * (r < a) * (s < a), 6.0)
+        return jn.phase_shifts(problem, 0.25, grid=jn.Grid.adaptive(3))
+
+    result = jax.jit(solved)(2.0)
+    assert (result.status, result.grid.steps) == (jn.Status.CAPACITY, 3)
 
 
 @slow

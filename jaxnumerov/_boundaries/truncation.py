@@ -16,6 +16,7 @@ from .._core.arrays import EPS, Array, peek
 from .._core.status import warn
 from .._equation import evaluate, wkb
 from .domain import Domain
+from .kernels import KernelDomain
 
 #: A result that changes by more than this draws a warning. It is absolute for phases.
 NOTICEABLE = 1e-3
@@ -149,10 +150,11 @@ def warn_of_cut(tail: Tail, effect: str) -> None:
         )
         return
     name = "r_max" if domain.radial else "x_max" if tail.end == domain.ends[1] else "x_min"
+    optional = "" if isinstance(domain, KernelDomain) else ", or leave it out"
     warn(
         f"The potential is cut off too early: at {name} = {tail.end:g} it is still "
         f"{abs(tail.height):.3g} from its limit, which {effect}. "
-        f"{'Decrease' if name == 'x_min' else 'Increase'} {name}, or leave it out."
+        f"{'Decrease' if name == 'x_min' else 'Increase'} {name}{optional}."
     )
 
 

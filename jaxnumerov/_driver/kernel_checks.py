@@ -6,7 +6,9 @@ parameters, and no solve. The neighbouring problem that checks a local derivativ
 than the value does, and knows only changes that are functions of one radius.
 """
 
+from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -14,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_context
 
+from .._boundaries.domain import Domain
 from .._boundaries.kernels import KernelDomain
 from .._boundaries.truncation import NOTICEABLE
 from .._core import fitting_mode
@@ -22,10 +25,11 @@ from .._core.control import stop_gradient
 from .._core.derivatives import opened
 from .._core.programs import compile_now
 from .._core.sharding import gathered
-from .._core.status import SolveError, Status, warn
+from .._core.status import warn
 from .._equation.change import generic
 from .._equation.functions import values_at
 from .._equation.waves import PartialWave
+from .._plan.grid import Grid, Segment
 from .._propagators.lobatto.forms import Forms, by_element, forms_on
 from .._propagators.lobatto.method import Lobatto
 from .._propagators.lobatto.rule import CHECK_DEGREE, DEGREE, rule
@@ -33,6 +37,7 @@ from .arguments import Options
 from .batching import over_elements
 from .doubts import doubted, doubts, doubts_if
 from .failures import warn_of_derivatives
+from .kernel_failures import naming_causes
 from .kernel_observable import (
     KernelObservable,
     States,
@@ -42,7 +47,8 @@ from .kernel_observable import (
     orders_of,
 )
 from .neighbour import LEEWAY
-from .solve import Answer, Job, solve
+from .solve import Answer, Job, _equal_grid, solve
+from .traced import blaming_capacity
 
 #: A lane that a change hardly reaches is judged as if it had this share of a typical one's effect.
 _LEAST_SHARE = 0.2
@@ -54,11 +60,9 @@ _PROBES = ((np.arange(1024) + 0.5) / 1024) ** 1.5
 _DENSITIES = (2.0, 4.0)
 #: The decay of a kernel is measured over this share of r_max.
 _GLANCE = 0.02
-
-_ROUGH = (
-    "A kernel must also be smooth, but for r = s and the breakpoints in r or s. That of PereyBuck "
-    "is not if its potential has a jump or a kink."
-)
+#: Under `jit`, the elements of a stretch grow from 1 - this to 1 + this times their mean width. Any
+#: small irrational number would do.
+_SKEW = np.pi / 40
 
 
 def _states(job: Job, answer: Answer) -> tuple[PartialWave, States]:
@@ -218,14 +222,29 @@ def _warn_if_not_ended(job: Job, answer: Answer, tol: float) -> None:
         )
 
 
+def _nearly_equal(count: int, domain: Domain) -> Grid:
+    """`count` elements whose edges are no round numbers, but for the breakpoints.
+
+    On an edge, a jump that has not been declared would be solved exactly, and the derivative by its
+    position would be 0. Within an element, it shows in the error.
+    """
+    grid, segments = _equal_grid(count, domain, Lobatto()), []
+    for stretch in grid._segments:
+        x = np.linspace(0, 1, stretch.steps + 1)
+        edges = (x - _SKEW * x * (1 - x)).tolist()
+        segments += [Segment(stretch.stretch, *ends, 1) for ends in pairwise(edges)]
+    return replace(grid, _segments=tuple(segments))
+
+
 def solve_with_kernel(job: Job, options: Options) -> Answer:
     """As `solve`, for a `KernelObservable`."""
-    try:
+    if options.capacity and options.grid is not None:
+        grid = _nearly_equal(options.capacity, job.domain)
+        answer = solve_with_kernel(job, options._replace(grid=grid, capacity=None))
+        status = blaming_capacity(answer.measured.status)
+        return answer._replace(measured=answer.measured._replace(status=status))
+    with naming_causes(job, options):
         answer = _with_checked_derivatives(job, options)
-    except SolveError as error:
-        if options.grid is None and error.status in (Status.COARSE_GRID, Status.NO_CONVERGENCE):
-            raise SolveError(f"{error} {_ROUGH}", error.status) from None
-        raise
     known = job.domain.concrete and on_host(stop_gradient((job.inputs, answer.measured.root)))
     if known and 0 not in job.elements.shape:
         _warn_if_not_ended(job, answer, options.tol or NOTICEABLE)

@@ -32,9 +32,9 @@ from .observable import Accuracy, Given, Observable, Values
 
 #: The numbers in the matrices of the lanes that are solved at once.
 _PIECE = 2**21
-#: The equal elements that `jit` gets without a grid. Perey and Buck's kernel on lead takes 10 of
-#: them for the default `tol`.
-_EQUAL = 12
+#: The elements that `jit` gets without a grid. Perey and Buck's kernel on lead takes 10 equal ones
+#: for the default `tol`.
+_CAPACITY = 12
 #: The planner solves the lowest and the highest lane of this many l.
 _PLANNED_ORDERS = 4
 #: The share of u·A·u that an element has is right to this many units in the last place, which
@@ -61,7 +61,8 @@ def kernel_options(
         )
     options = options_of(Lobatto(), tol, grid, throw)
     # Edges are chosen by trial solves, which would take long to compile.
-    return options._replace(grid=options.capacity or _EQUAL) if options.traced else options
+    count = options.capacity or _CAPACITY
+    return options._replace(grid=count, capacity=count) if options.traced else options
 
 
 def elements_of_grid(domain: Domain, grid: Grid) -> Panels:

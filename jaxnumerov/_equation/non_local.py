@@ -122,6 +122,18 @@ def _takes_three(kernel: Any) -> bool:
     return True
 
 
+def as_kernel(kernel: KernelFunction, name: str) -> KernelFunction:
+    """`kernel` as a pytree that can pass through `jit`."""
+    if not _takes_three(kernel):
+        raise TypeError(
+            f"{name} must be a function of r, s and l, not {kernel!r}. A function of r alone "
+            "goes into potential=, or into potentials.PereyBuck."
+        )
+    plain = jax.tree_util.treedef_is_leaf(jax.tree.structure(kernel))
+    held = issubclass(type(kernel), Function | eqx.Module)
+    return _PlainKernel(kernel) if plain and not held else kernel
+
+
 class _NoPotential(eqx.Module):
     _built_in = True
 
@@ -172,14 +184,7 @@ class NonLocal(eqx.Module):
         coulomb: ArrayLike = 0.0,
         breakpoints: Sequence[ArrayLike] | ArrayLike = (),
     ) -> None:
-        if not _takes_three(kernel):
-            raise TypeError(
-                f"kernel must be a function of r, s and l, not {kernel!r}. A function of r alone "
-                "goes into potential=, or into potentials.PereyBuck."
-            )
-        plain = jax.tree_util.treedef_is_leaf(jax.tree.structure(kernel))
-        held = issubclass(type(kernel), Function | eqx.Module)
-        self.kernel = _PlainKernel(kernel) if plain and not held else kernel
+        self.kernel = as_kernel(kernel, "kernel")
         self._local = Radial(
             _NoPotential() if potential is None else potential,
             r_max,

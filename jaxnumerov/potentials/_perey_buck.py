@@ -8,7 +8,6 @@ NIST DLMF,
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -17,6 +16,7 @@ from .._core.control import jit, lenient, scan
 from .._core.derivatives import with_rule
 from .._equation import PotentialFunction, as_pytree, evaluate
 from .._equation.problems import positive
+from ._kernel_sums import Summable
 
 #: The upward recurrence magnifies round-off by exp(l²/z). It is used up to this exponent.
 _UPWARD = 5.0
@@ -74,7 +74,7 @@ def _scaled_bessel(l: Array, z: Array) -> Array:
     return found if not in_jax(valid) and valid.all() else xp.where(valid, found, np.nan)
 
 
-class PereyBuck(eqx.Module):
+class PereyBuck(Summable):
     """The non-local potential of Perey and Buck, as the `kernel` of a `NonLocal` problem.
 
     In three dimensions it is U((r + s)/2) times a Gaussian in the distance between the two points,
@@ -93,6 +93,10 @@ class PereyBuck(eqx.Module):
 
     It is called with r, s and l, which broadcast. The result is NaN for an l that is negative or
     no whole number, and for a traced l above 127.
+
+    It can be added to or subtracted from any function of r, s and l. It can be negated, and
+    multiplied or divided by a number, which may be complex or traced. The result is such a kernel
+    again, so that each term of an optical potential can have a range of its own.
 
     >>> kernel = jn.potentials.PereyBuck(jn.potentials.WoodsSaxonVolume(-71.0, 7.2285, 0.65), 0.85)
     >>> print(f"{jn.bound_states(jn.NonLocal(kernel, 24.0, kinetic=20.8218), 0).energy:.6f}")
