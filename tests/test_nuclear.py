@@ -8,6 +8,11 @@ from scipy import integrate, special
 
 import jaxnumerov as jn
 from jaxnumerov import nuclear
+from jaxnumerov._driver import boundaries
+from jaxnumerov._driver.arguments import Options, options_of
+from jaxnumerov._driver.boundaries import for_waves
+from jaxnumerov._driver.solve import solve as plain_solve
+from jaxnumerov._observables import elastic as elastic_module
 from jaxnumerov.nuclear import KoningDelaroche, Nucleus, deformed_terms
 from jaxnumerov.potentials import (
     ChargedSphere,
@@ -112,6 +117,18 @@ WELL = WoodsSaxonVolume(-50.0, 6.0, 0.6)
 
 
 @pytest.mark.parametrize(
+    ("projectile", "depth", "words"),
+    [("p", -50 - 5j, "solved as neutral"), ("n", -50 + 5j, "creates flux")],
+)
+def test_slips_in_a_model_draw_a_warning(projectile, depth, words):
+    def model(*_):
+        return WoodsSaxonVolume(depth, 4.0, 0.6), None
+
+    with pytest.warns(jn.SolveWarning, match=words):
+        nuclear.elastic(projectile, "40Ca", 5.0, model=model, tol=1e-4)
+
+
+@pytest.mark.parametrize(
     ("call", "words"),
     [
         (lambda: Nucleus("Pb"), "names no nucleus"),
@@ -121,6 +138,7 @@ WELL = WoodsSaxonVolume(-50.0, 6.0, 0.6)
         (lambda: Nucleus("p", mass=938.3), "in u"),
         (lambda: nuclear.elastic("208Pb", "n", 14.0), "before the target"),
         (lambda: nuclear.elastic("n", "208Pb", "14"), "lab_energy must be"),
+        (lambda: nuclear.elastic("n", "208Pb", [1.0, 0.0]), "positive, not 0"),
         (lambda: nuclear.elastic("n", "208Pb", 14.0, [30.0]), "radians"),
         (lambda: nuclear.elastic("n", "208Pb", 14.0, model=KoningDelaroche), "instance"),
         (lambda: KoningDelaroche(v1_0=[59, 60])("n", "208Pb", 14.0), "vmap"),
@@ -134,6 +152,31 @@ WELL = WoodsSaxonVolume(-50.0, 6.0, 0.6)
 def test_mistakes(call, words):
     with pytest.raises((ValueError, TypeError), match=words):
         call()
+
+
+def test_under_jit_the_last_wave_is_chosen_and_checked(monkeypatch):
+    """A grid that `jit` lays takes many seconds to compile, so it is only said to be traced."""
+
+    def solve(job, options):
+        return plain_solve(job, Options(*options))
+
+    class Traced(Options):
+        traced = True
+
+    def wide(*_):
+        return WoodsSaxonVolume(-50 - 5j, 30.0, 0.6), None
+
+    plain = nuclear.elastic("n", "40Ca", 14.0, tol=1e-5)
+    monkeypatch.setattr(elastic_module, "options_of", lambda *x: Traced(*options_of(*x)))
+    monkeypatch.setattr(elastic_module, "solve", solve)
+    monkeypatch.setattr(
+        boundaries, "for_waves", lambda domain, own, *x: for_waves(domain, Options(*own), *x)
+    )
+    guessed = nuclear.elastic("n", "40Ca", 14.0, tol=1e-5)
+    assert len(guessed.s_matrix) > len(plain.s_matrix)
+    close(guessed.total, plain.total, rtol=1e-4)
+    short = nuclear.elastic("n", "40Ca", 14.0, model=wide, tol=1e-5, throw=False)
+    assert short.status == jn.Status.FEW_PARTIAL_WAVES
 
 
 @pytest.mark.slow

@@ -1,6 +1,8 @@
 """Elastic cross sections for spin 0 and spin ½, from the S-matrix of each partial wave."""
 
 import operator
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -22,6 +24,7 @@ from .._driver import boundaries
 from .._driver.arguments import Argument, Options, elements_of, energy_argument, options_of
 from .._driver.failures import raise_first
 from .._driver.kernel_checks import solve_with_kernel
+from .._driver.kernel_failures import naming_causes
 from .._driver.kernel_observable import kernel_options
 from .._driver.measure import Inputs, Measured
 from .._driver.observable import Accuracy, Observable, Outcome, within_reach
@@ -207,8 +210,6 @@ def _partial_waves(domain: Domain, energies: Argument, last: int, given: bool) -
     )
 
 
-@lenient
-@traceable
 def elastic(
     problem: Radial | NonLocal,
     energy: ArrayLike,
@@ -240,6 +241,27 @@ def elastic(
     >>> print(f"{jn.elastic(point_charge, 1.0, np.pi / 2).differential:.6f}")
     4.000000
     """
+    return solve_elastic(problem, energy, angles, spin_orbit, l_max, method, tol, grid, throw)
+
+
+@lenient
+@traceable
+def solve_elastic(
+    problem: Radial | NonLocal,
+    energy: ArrayLike,
+    angles: ArrayLike,
+    spin_orbit: PotentialFunction | None,
+    l_max: int | None,
+    method: str | Method,
+    tol: float | None,
+    grid: Grid | int | None,
+    throw: bool,
+    guess: Callable[[float], int | None] | None = None,
+) -> Elastic:
+    """`elastic`, for a caller that may know the size of its problem without looking at V.
+
+    Under `jit`, `guess(tol)` is then the last partial wave. Unlike an `l_max`, it is checked.
+    """
     if isinstance(problem, NonLocal):
         options = kernel_options(method, tol, grid, throw)
         domain = kernel_domain(problem, None, spin_orbit, l_max)
@@ -247,7 +269,8 @@ def elastic(
         options = options_of(method, tol, grid, throw)
         domain = domain_of(problem, Radial, NonLocal, spin_orbit=spin_orbit)
     theta = checked_angles(angles)
-    if options.traced and l_max is None:
+    given = l_max is not None
+    if options.traced and not given and (l_max := guess(options.goal) if guess else None) is None:
         raise ValueError(NEEDS_L_MAX)
     domain = boundaries.for_waves(domain, options, energy, l_max)
     energies = energy_argument("energy", energy, domain)
@@ -256,7 +279,7 @@ def elastic(
     if domain.concrete and on_host(flat):
         what = f"The cross sections at {flat.size} energies and {theta.size} angles"
         require_memory(6 * flat.size * theta.size, what)
-    job = _partial_waves(domain, energies, _l_max(domain, flat, l_max, options), l_max is not None)
+    job = _partial_waves(domain, energies, _l_max(domain, flat, l_max, options), given)
     if isinstance(domain, KernelDomain):
         job = job._replace(observable=_KernelSMatrix())
         answer = solve_with_kernel(job, options._replace(throw=False))
@@ -264,18 +287,19 @@ def elastic(
         answer = solve(job, options._replace(throw=False))
     s_matrix = answer.values.s_matrix.reshape(answer.shape)
     answer = Answer(
-        _by_energy(answer.measured, s_matrix, options.tol, l_max is not None),
+        _by_energy(answer.measured, s_matrix, options.tol, given),
         answer.grid,
         elements.shape,
     )
-    raise_first(domain, elements, options, answer.measured.status, answer.measured.relative)
+    with naming_causes(job, options) if isinstance(domain, KernelDomain) else nullcontext():
+        raise_first(domain, elements, options, answer.measured.status, answer.measured.relative)
     check_phases(domain, flat)
 
     factors = angular_factors(np.arange(s_matrix.shape[1], dtype=float), theta.reshape(-1))
     sections = cross_sections(
         s_matrix, flat, domain.kinetic, domain.coulomb, theta.reshape(-1), factors
     )
-    _check_sum(answer, domain, flat, theta.reshape(-1), sections, l_max is not None, options.tol)
+    _check_sum(answer, domain, flat, theta.reshape(-1), sections, given, options.tol)
     fields = [x.reshape(elements.shape + theta.shape * (x.ndim - 1)) for x in sections]
     fields.append(
         s_matrix.reshape(elements.shape + s_matrix.shape[1 : 2 if spin_orbit is None else 3])

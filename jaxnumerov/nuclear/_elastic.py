@@ -1,14 +1,16 @@
 """Cross sections of an optical model, from two nuclei and a laboratory energy."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias, cast
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .. import Elastic, Grid, Radial
-from .. import elastic as solve_elastic
+from .. import Elastic, Grid, Radial, Status
+from .._core.status import failure, warn
+from .._observables.elastic import solve_elastic
 from ._kinematics import kinematics
 from ._koning_delaroche import KoningDelaroche
 from ._nucleus import Nucleus, NucleusLike, as_nucleus
@@ -20,6 +22,13 @@ Model: TypeAlias = Callable[[Nucleus, Nucleus, Any], tuple[Any, Any]]
 _MB = 10.0
 #: The energy in MeV at which the model is taken for an element that has no valid one.
 _HARMLESS = 10.0
+#: Under `jit`, the partial waves suffice for a well with this radius in fm for each A^⅓ of the two
+#: nuclei, and with that diffuseness in fm. The global model has at most 1.3 and 0.7.
+_RADIUS, _DIFFUSENESS = 1.4, 1.0
+#: Waves tunnel into the well from beyond the classical last one. The global model takes up to 5.
+_TUNNELLING = 8
+#: A transmission coefficient above minus this may be round-off, which is about 1e-12.
+_EMITTED = 1e-9
 
 
 class CrossSections(Elastic):
@@ -73,6 +82,42 @@ def _stacked(rows: list[dict[str, Any]]) -> dict[str, Any]:
     return {name: xp.stack([padded(row, name) for row in rows]) for name in rows[0]}
 
 
+def _generous_l_max(
+    pair: tuple[Nucleus, Nucleus], lab: Any, relativistic: bool, tol: float
+) -> int | None:
+    """k·r at the radius where a wide well has fallen to `tol`; or None if k is being traced."""
+    if (energy := known(lab)) is None:
+        return None
+    highest = energy[np.isfinite(energy)].max(initial=0)
+    if (k := known(kinematics(*pair, highest, relativistic=relativistic).wavenumber)) is None:
+        return None
+    radius = _RADIUS * sum(nucleus.A ** (1 / 3) for nucleus in pair)
+    return int(k * (radius + _DIFFUSENESS * max(-np.log(tol), 0))) + _TUNNELLING
+
+
+def _is_valid(lab: Any) -> Any:
+    return (lab > 0) & (lab < np.inf)
+
+
+def _warn_of_slips(pair: tuple[Nucleus, Nucleus], fields: dict[str, Any]) -> None:
+    """Two mistakes in a model give a problem that can be solved, but is not the one meant."""
+    values: list[Any] = [known(fields[x]) for x in ("total", "reaction", "transmission", "error")]
+    if any(x is None for x in values):
+        return
+    total, reaction, transmission, error = values
+    if pair[0].Z and pair[1].Z and np.isfinite(total):
+        warn(
+            f"{pair[0].name} and {pair[1].name} are charged, but the model's central potential has "
+            "no 1/r tail, so they were solved as neutral. Add the Coulomb term, such as "
+            "ChargedSphere(nuclear.kinematics(projectile, target, lab_energy).coulomb, radius)."
+        )
+    if reaction < 0 and transmission.min() < -np.fmax(2 * error, _EMITTED):
+        warn(
+            f"The reaction cross section is negative, {reaction:.4g} mb: the model creates flux. "
+            "A potential that absorbs has a negative imaginary part, as in -V - iW with W > 0."
+        )
+
+
 def elastic(
     projectile: NucleusLike,
     target: NucleusLike,
@@ -99,7 +144,10 @@ def elastic(
             laboratory energy that returns the pair (central, spin_orbit), in MeV and fm. The first
             must include the Coulomb term. The second is the factor of l·s, or None for no spin.
         relativistic: Whether the kinematics are relativistic, as `kinematics` describes.
-        l_max: The last partial wave. By default, enough for `tol`.
+        l_max: The last partial wave. By default, enough for `tol`. Under `jit` or `vmap` the
+            default is a generous guess from the energy and the sizes of the nuclei, and the status
+            is `FEW_PARTIAL_WAVES` if that falls short. An energy that is itself traced needs
+            `l_max` or a `grid`. An `l_max` of your own is taken as meant, and fails no element.
         method: The method of integration, as in `jaxnumerov.elastic`.
         tol: The absolute error allowed in each element of S.
         grid: That of an earlier result. A single `Grid` is used for all the energies, and under
@@ -107,6 +155,8 @@ def elastic(
         throw: Whether a failure raises a `SolveError`. If not, that energy's results are NaN.
 
     Identical nuclei are treated as distinguishable, and there is no compound-elastic scattering.
+    A plain call gives a `SolveWarning` if the model of two charged nuclei has no Coulomb term, or
+    if its reaction cross section is negative, as it is for the wrong sign of the imaginary part.
 
     >>> result = jn.nuclear.elastic("n", "208Pb", 14.0, np.radians([20, 60]))
     >>> print(f"{result.total:.1f} mb, {result.differential[0]:.1f} mb/sr")
@@ -120,10 +170,17 @@ def elastic(
             f"projectile, the target and the laboratory energy, not {model!r}."
         )
 
+    if throw and (given := known(lab)) is not None and not _is_valid(given).all():
+        raise failure(
+            Status.INVALID_ENERGY,
+            f"lab_energy must be finite and positive, not {given[~_is_valid(given)][0]:g}. With "
+            "throw=False, the results at such an energy are NaN.",
+        )
+
     def solved(energy: Any, grid: Any) -> tuple[dict[str, Any], Any]:
         # An invalid energy goes to the solver as it is, which fails that element with the cause.
         # That takes 0 for a threshold, where these cross sections have no value.
-        valid, where = (energy > 0) & (energy < np.inf), namespace(energy).where
+        valid, where = _is_valid(energy), namespace(energy).where
         safe, invalid = where(valid, energy, _HARMLESS)[()], where(energy == 0, np.nan, energy)
         motion, terms = kinematics(*pair, safe, relativistic=relativistic), optical(*pair, safe)
         if not (isinstance(terms, tuple) and len(terms) == 2):
@@ -138,8 +195,13 @@ def elastic(
             tol=tol,
             grid=grid,
             throw=throw,
+            # Energies that are compiled as one batch share the waves of the highest.
+            guess=partial(
+                _generous_l_max, pair, lab if known(energy) is None else energy, relativistic
+            ),
         )
-        return _in_millibarns(result), result.grid
+        _warn_of_slips(pair, fields := _in_millibarns(result))
+        return fields, result.grid
 
     if lab.ndim == 0 and not isinstance(grid, tuple):
         fields, used = solved(lab, grid)
