@@ -13,12 +13,11 @@ if jax.__version_info__ < (0, 11):
 
 
 def pytest_configure(config):
-    """The quick tests are mostly compilation, so XLA is told to hurry."""
+    """The tests are mostly compilation, so XLA is told to hurry, unless XLA_FLAGS is set."""
     # The workers inherit this. Their BLAS threads would only take turns on the same cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if config.option.markexpr == "not slow":
-        flags = " ".join(f"--{name}={value}".lower() for name, value in HURRIED.items())
-        os.environ.setdefault("XLA_FLAGS", flags)
+    flags = " ".join(f"--{name}={value}".lower() for name, value in HURRIED.items())
+    os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -80,7 +80,7 @@ def test_docstring_example(name):
 def test_manual(path, capsys):
     """Run the examples. A comment after `print` is what it must show."""
     text, names = path.read_text(encoding="utf-8"), {}
-    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", re.sub(r"```.*?```", "", text, flags=re.S)):
         assert (path.parent / target).exists()
     for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(code, names)

@@ -9,13 +9,7 @@ from scipy import special
 
 import jaxnumerov as jn
 
-from .conftest import HURRIED
-
-P, slow = jn.potentials, pytest.mark.slow
-
-
-def jit(function):
-    return jax.jit(function, compiler_options=HURRIED)
+P, jit, slow = jn.potentials, jax.jit, pytest.mark.slow
 
 
 def exponential_phase(strength, k):

@@ -112,8 +112,8 @@ class ZeroEnergy(CoupledObservable[Array, Any]):
     l: tuple[int, ...]
     #: Whether nothing is absorbed, and no other channel is open.
     real: bool
-    #: Whether there is a tolerance to judge the results by.
-    judged: bool
+    #: The tolerance to judge the results by, if there is one.
+    tol: float | None
     #: Whether it also finds the effective range.
     ranged: bool = False
     optional, traceable = ("effective_range",), True
@@ -204,11 +204,11 @@ class ZeroEnergy(CoupledObservable[Array, Any]):
 
     def _blur(self, system: System, moments: Array, found: _Solved, tol: Array) -> tuple[Any, Any]:
         """What a relative change of 1 in kinetic does to both results, over `tol`."""
-        if not self.judged or (not in_jax(system) and (system.checking or tol > _SHARP)):
+        if self.tol is None or self.tol > _SHARP or (not in_jax(system) and system.checking):
             return 0.0, 0.0
         system, moments, found = stop_gradient((system, moments, found))
         moved = self._solved(replace(system, kinetic=system.kinetic * (1 + _NUDGE)), moments)
-        factor = xp.where(tol > _SHARP, 0, 1 / (_NUDGE * tol))
+        factor = 1 / (_NUDGE * tol)
         return (
             factor * abs(moved.length - found.length),
             factor * abs(moved.effective_range - found.effective_range),
@@ -246,5 +246,5 @@ class ZeroEnergy(CoupledObservable[Array, Any]):
         rounded = (_ROUNDED * range_blur > span) | (2 * EPS * lever > accuracy.tol * size)
         missing = (found.missing | rounded).reshape(1)
         # With no scale it is no part of the status, and is compiled only if it is used.
-        scales = Expansion(scale, xp.where(missing, np.inf, span) if self.judged else None, None)
+        scales = Expansion(scale, xp.where(missing, np.inf, span) if self.tol else None, None)
         return Outcome(Expansion(length, effective_range, 1.0 * missing), scales, status, rounding)

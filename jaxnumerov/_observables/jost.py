@@ -212,7 +212,7 @@ class Family:
         options = self.options._replace(grid=grid, tol=tol)
         job = threshold_job(_as_channels(self.problem_at(field)), self.channel, options)
         assert isinstance(own := job.observable, ZeroEnergy)
-        return job._replace(observable=Jost(own.channel, own.l, own.real, False))
+        return job._replace(observable=Jost(own.channel, own.l, own.real, None))
 
     def planned(self, job: Job, grid: Any, tol: float | None) -> Answer:
         """It has a grid for the `job`, or the given one, and a status that says if that serves."""

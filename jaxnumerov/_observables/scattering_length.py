@@ -208,7 +208,7 @@ def threshold_job(problem: Coupled, channel: int, options: Options) -> Job:
     elif (lowest := getattr(options.grid, "_real_length", None)) is None:
         lowest = channel == 0
     real = lowest and not domain.absorbing and not domain.left.matched
-    observable = ZeroEnergy(channel, problem._l, real, options.tol is not None)
+    observable = ZeroEnergy(channel, problem._l, real, options.tol)
     inputs = Inputs(PartialWave(), np.zeros(1))
     return Job(observable, domain, elements_of(), inputs, {"_real_length": real})
 
