@@ -24,6 +24,8 @@ from .interpreter import interpret, work_of
 _INTERPRETED = 1e8
 #: The compiled programs that are kept, the most recent last.
 _MOST = 16
+#: XLA's older emitters for the CPU compile small kernels almost twice as fast. JAX 0.11 has none.
+_HURRIED = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
 _programs: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 _programs_lock = threading.Lock()
 _described: weakref.WeakKeyDictionary[Jaxpr, Hashable] = weakref.WeakKeyDictionary()
@@ -77,10 +79,14 @@ def _traced(function: Callable[..., Any], example: Any) -> tuple[Any, Any]:
     return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
 
 
-def _compiled(closed: Any, shapes: Any, constants: Any) -> Callable[..., Any]:
-    key = _of_jaxpr(closed.jaxpr)
+def _compiled(
+    closed: Any, shapes: Any, constants: Any, hurried: bool = False
+) -> Callable[..., Any]:
+    key, options = (_of_jaxpr(closed.jaxpr), hurried), _HURRIED if hurried else None
     with _programs_lock:
-        program = _programs.pop(key, None) or jax.jit(partial(eval_jaxpr, closed.jaxpr))
+        program = _programs.pop(key, None) or jax.jit(
+            partial(eval_jaxpr, closed.jaxpr), compiler_options=options
+        )
         _programs[key] = program
         while len(_programs) > _MOST:
             _programs.popitem(last=False)
@@ -92,6 +98,12 @@ def compile_now(function: Callable[..., T], *example: Any) -> Callable[..., T]:
     """`function` as it is at this moment, compiled for arguments like the `example`."""
     closed, shapes = _traced(function, example)
     return _compiled(closed, shapes, closed.consts)
+
+
+def run_compiled(function: Callable[[], T]) -> T:
+    """`function()`, as one program of hundreds of small kernels that may run only once."""
+    closed, shapes = _traced(function, ())
+    return _compiled(closed, shapes, closed.consts, True)()
 
 
 def _known(x: Any) -> Any:

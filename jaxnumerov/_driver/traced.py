@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.arrays import Array, T, staging, transforming, xp
 from .._core.control import P, over_lanes, stop_gradient, while_loop
-from .._core.programs import compile_now
+from .._core.programs import run_compiled
 from .._core.status import NEEDS_GRID, NeedsGrid, Status, first, flag
 from .._plan.grid import Grid, declared_edges, edges_of, plans_of, signature
 from .._plan.traced.laying import Density, Layout, laid, places, running_sum
@@ -38,7 +38,7 @@ def traceable(solver: Callable[P, T]) -> Callable[P, T]:
         except NeedsGrid:
             if staging() or not transforming():
                 raise
-        return compile_now(lambda: solver(*args, **options))()
+        return run_compiled(lambda: solver(*args, **options))
 
     return wrapped
 
