@@ -28,7 +28,7 @@ def plain_calls() -> None:
     jn.transmission(jn.Line(lambda x: 2 / np.cosh(x) ** 2, -20.0, 20.0), 1.0)
 
 
-def readme_example() -> None:
+def slope_of_a_resonance() -> None:
     jax.value_and_grad(lambda v: jn.resonances(problems.woods_saxon(v), 160.0).energy)(-50.0)
 
 
@@ -110,7 +110,7 @@ CASES: dict[str, Callable[[], Callable[[], object]]] = {
     "a plain call on 16 channels": lambda: (
         lambda: jn.s_matrix(problems.atom_and_rotor([0, 2, 4, 6]).channels(6), 1.1)
     ),
-    "the README's example": lambda: readme_example,
+    "the plain gradient of a resonance": lambda: slope_of_a_resonance,
     "plain d²E/dl² of a molecule": lambda: distortion_constant,
     "plain Hessian of a level by three parameters": lambda: hessian_of_a_level,
     "plain effective mass": lambda: effective_mass,
