@@ -216,6 +216,19 @@ def test_a_sum_of_partial_waves_needs_its_last_one():
         jax.jit(lambda energy: jn.elastic(well, energy, 1.0).total)(50.0)
 
 
+def test_a_rotor_needs_a_grid():
+    rotor = jn.Rotor({0: P.Gaussian(-1.0, 1.0)}, {0: 0.0})
+    with pytest.raises(ValueError, match="earlier result"):
+        jax.jit(lambda energy: jn.inelastic(rotor, energy, J_max=5).reaction)(1.0)
+
+
+def test_no_energies_give_no_phases():
+    def phases(energy):
+        return jn.phase_shifts(jn.Radial(P.Gaussian(-1.0, 1.0)), energy, method="cpm").delta
+
+    assert jax.eval_shape(phases, np.zeros(0)).shape == (0,)
+
+
 @slow
 def test_it_lowers_for_cuda_without_callbacks():
     def level(depth):

@@ -6,7 +6,8 @@ A finite and regular end needs no plan. Any other is replaced by one that is as 
 - a `Layer` follows a singular or infinite end of a line in the logarithm of the distance;
 - a `Ray`, or for coupled channels a `Contour`, leaves the real axis for the wave of a pole.
 
-A plan is made once, from concrete values. A grid remembers it, so that it serves under `jit` too.
+A plan is made once, from concrete values, and a grid remembers it. Only a cut can also be planned
+under `jit`, by `traced_cuts`.
 """
 
 from typing import Any, NamedTuple

@@ -175,8 +175,8 @@ def for_waves(domain: Domain, sign: int, energy: Array, l: Array, tol: float) ->
     # On a line, a wave that decays at this end comes from the other.
     squares = squares if domain.radial else abs(squares)
     counts = (squares > 0) & (squares < _HUGE)
-    wanted = [xp.where(counts, x, 0).max() for x in (1 / squares, squares)]
-    wanted += [xp.where(xp.isfinite(energy), energy, -np.inf).max(), l]
+    wanted = [xp.where(counts, x, 0).max(initial=0) for x in (1 / squares, squares)]
+    wanted += [xp.where(xp.isfinite(energy), energy, -np.inf).max(initial=-np.inf), l]
     inverse, square, highest, l = over_lanes(wanted, (side.size, domain.kinetic))
     slowest, fastest = (_first_positive(x, 1.0) ** p for x, p in ((inverse, -0.5), (square, 0.5)))
 

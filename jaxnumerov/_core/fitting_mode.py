@@ -1,6 +1,6 @@
 """What a fit tells the solvers that its model calls.
 
-A model may leave its grids to the solvers, which cannot choose them under `jit`. So the fit runs
+A model may leave its grids to the solvers, which choose leaner ones outside `jit`. So the fit runs
 the model once outside `jit` and notes the grids, then hands them out in order while it traces.
 """
 

@@ -17,7 +17,7 @@ from .._core.derivatives import nan_where
 from .._core.linear import diagonal
 from .._core.memory import require_memory
 from .._core.programs import as_one_kernel
-from .._core.status import Status, first, flag
+from .._core.status import NEEDS_GRID, NeedsGrid, Status, first, flag
 from .._driver.arguments import Options, above_argument, elements_of
 from .._driver.channel_observable import coupled_options
 from .._driver.failures import raise_first
@@ -347,6 +347,9 @@ def inelastic(
     )
     if not isinstance(rotor, Rotor):
         raise TypeError(f"This solver takes a Rotor, not {type(rotor).__name__}.")
+    if options.traced:
+        # Under `jit` a mesh is planned for one matrix V, and a rotor has another for each J.
+        raise NeedsGrid(NEEDS_GRID)
     if theta is not None and on_host(energy):
         what = f"The cross sections at {np.size(energy)} energies and {theta.size} angles"
         require_memory(2 * np.size(energy) * theta.size * len(rotor.levels), what)
