@@ -15,7 +15,7 @@ from .._boundaries.domain import Domain
 from .._boundaries.kernels import KernelDomain, kernel_domain
 from .._boundaries.posing import domain_of
 from .._boundaries.truncation import check_phases
-from .._core.arrays import Array, as_float, fetched, on_host, peek, to_numpy, xp
+from .._core.arrays import Array, as_float, on_host, peek, to_numpy, xp
 from .._core.control import lenient, stop_gradient
 from .._core.derivatives import nan_where
 from .._core.memory import require_memory
@@ -27,7 +27,7 @@ from .._driver.kernel_checks import solve_with_kernel
 from .._driver.kernel_failures import naming_causes
 from .._driver.kernel_observable import kernel_options
 from .._driver.measure import Inputs, Measured
-from .._driver.observable import Accuracy, Observable, Outcome, within_reach
+from .._driver.observable import Accuracy, Outcome, within_reach
 from .._driver.results import Result
 from .._driver.sampling import System
 from .._driver.solve import Answer, Job, solve
@@ -36,8 +36,6 @@ from .._equation import PotentialFunction, Radial
 from .._equation.non_local import NonLocal
 from .._equation.waves import PartialWave
 from .._plan.grid import Grid
-from .._plan.needs import Needs
-from .._plan.profile import Profile
 from .._propagators.base import Method
 from .._propagators.chain import shoot
 from .._solutions.matching import Scattering, match, noise, scattering_inputs
@@ -54,6 +52,7 @@ from .partial_waves import (
     rest_of_sum,
     warn_if_cut_short,
 )
+from .phase_shifts import OfWaves
 
 
 class Elastic(Result):
@@ -81,20 +80,14 @@ class _Values(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _SMatrix(Observable[Scattering, _Values]):
+class _SMatrix(OfWaves[_Values]):
     #: The last l, unless the user chose it; and whether its S - 1 counts as an error.
     last: int | None = None
     ending: bool = False
-    sweeps, traceable = 2, True
+    sweeps = 2
 
     def for_neighbour(self) -> "_SMatrix":
         return replace(self, ending=self.last is not None)
-
-    def planned(self, given: Scattering) -> Scattering:
-        return given._replace(outer=None)
-
-    def needs(self, profile: Profile, wave: PartialWave, given: Scattering) -> Needs:
-        return Needs(fetched(given.energy), wave.orders())
 
     def evaluate(
         self, system: System, wave: PartialWave, given: Scattering, root: None, accuracy: Accuracy

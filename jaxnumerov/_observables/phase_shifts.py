@@ -23,7 +23,7 @@ from .._driver.arguments import Options, elements_of, energy_argument, index_arg
 from .._driver.kernel_checks import solve_with_kernel
 from .._driver.kernel_observable import kernel_options, sample_forms
 from .._driver.measure import Inputs
-from .._driver.observable import Accuracy, Observable, Outcome, within_reach
+from .._driver.observable import Accuracy, Observable, Outcome, Values, within_reach
 from .._driver.results import Result
 from .._driver.sampling import System, sample_panels
 from .._driver.solve import Answer, Job, solve
@@ -74,7 +74,9 @@ def _scales(values: Phases) -> Phases:
 
 
 @dataclass(frozen=True)
-class PhaseShift(Observable[Scattering, Phases]):
+class OfWaves(Observable[Scattering, Values]):
+    """A quantity of partial waves at given energies."""
+
     traceable = True
 
     def planned(self, given: Scattering) -> Scattering:
@@ -83,6 +85,9 @@ class PhaseShift(Observable[Scattering, Phases]):
     def needs(self, profile: Profile, wave: PartialWave, given: Scattering) -> Needs:
         return Needs(fetched(given.energy), wave.orders())
 
+
+@dataclass(frozen=True)
+class PhaseShift(OfWaves[Phases]):
     def evaluate(
         self, system: System, wave: PartialWave, given: Scattering, root: None, accuracy: Accuracy
     ) -> Outcome[Phases]:
