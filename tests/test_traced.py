@@ -222,6 +222,11 @@ def test_a_rotor_needs_a_grid():
         jax.jit(lambda energy: jn.inelastic(rotor, energy, J_max=5).reaction)(1.0)
 
 
+def test_an_absurd_energy_does_not_ask_for_an_absurd_grid():
+    found = jax.eval_shape(lambda v: jn.phase_shifts(jn.Radial(P.WoodsSaxon(v), 15.0), 1e30), -50.0)
+    assert found.grid.steps == 16 * 3072
+
+
 def test_no_energies_give_no_phases():
     def phases(energy):
         return jn.phase_shifts(jn.Radial(P.Gaussian(-1.0, 1.0)), energy, method="cpm").delta

@@ -21,6 +21,9 @@ from .observable import SURVEYED_L
 
 #: The windows that move, and the panels for wavefunctions, at a method's default capacity.
 _WINDOWS, _PANELS = 192, 192
+#: Known inputs raise the default capacity by at most this factor. The planner's memory grows as
+#: its square, so one absurd energy has to fail and not to take all of that.
+_MOST_GROWTH = 16
 #: Each round narrows a window by a factor of ten or more, so these reach from the whole interval to
 #: a kink that no longer matters.
 _ROUNDS = 9
@@ -90,7 +93,7 @@ def plan(solver: Solver, inputs: Inputs, valid: Array, options: Options) -> tupl
     interval = Interval.of(domain, edges_of(inner, domain))
     cover, usual = interval.cover(domain), method.capacity(0.0, 0.0)
     own = method.capacity(*observable.radians(domain, inputs.given)) * (1 + observable.dense)
-    steps = options.capacity or own
+    steps = options.capacity or min(own, _MOST_GROWTH * usual)
     count, panels = (max(x, x * steps // usual) for x in (_WINDOWS, _PANELS))
 
     seen = stop_gradient((domain.functions.map(lambda f: f(cover[-1:])), domain.channels))
